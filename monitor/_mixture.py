@@ -1,0 +1,83 @@
+"""The gamma mixture of Poisson likelihood ratios, M(n, Λ), in a form that keeps its digits.
+
+Written from its definition, log M is a difference of terms near n log n, and is off by 0.007 at 1e12 events.
+Stirling's formula cancels those terms on paper:
+
+    log M(n, Λ) = floor(n) + deviance(n, Λ)
+
+The floor is log M(n, n), the least value over Λ. The deviance is k·h(u), with k = φ + n, u = (Λ - n)/k and
+h(u) = u - log(1 + u). Nothing here checks its arguments.
+"""
+
+import numpy as np
+from scipy.special import gammaln
+
+from monitor._arguments import Floats, Real
+
+_STIRLING_SERIES_FROM = 30.0
+_LOG_SERIES_BELOW = 1e-3
+_NEWTON_STEPS = 4  # from the starts in `_log_stretch`, enough for every digit
+
+
+def floor(n: Real, phi: Real) -> Floats:
+    """log M(n, n), which is never above 0."""
+    return np.asarray(_stirling_remainder(phi + n) - _stirling_remainder(phi) - 0.5 * np.log1p(n / phi))
+
+
+def deviance(n: Real, level: Real, phi: Real) -> Floats:
+    """log M(n, level) - log M(n, n)."""
+    k = phi + n
+    return np.asarray(k * log_gap((level - n) / k, (phi + level) / k))
+
+
+def log_gap(u: Real, one_plus_u: Real) -> Floats:
+    """h(u) = u - log(1 + u). The caller gives 1 + u too, because near u = -1 the sum would lose it."""
+    series = u * u * (1 / 2 - u * (1 / 3 - u * (1 / 4 - u * (1 / 5 - u / 6))))
+    logarithm = np.where(u > -0.5, np.log1p(np.maximum(u, -0.5)), np.log(one_plus_u))
+    return np.where(np.abs(u) < _LOG_SERIES_BELOW, series, u - logarithm)
+
+
+def lowest_level(n: Real, slack: Real, phi: Real) -> Floats:
+    """The least Λ ≥ 0 whose deviance is at most `slack`."""
+    k = phi + n
+    t = _log_stretch(slack / k, upward=False)
+    return np.asarray(np.maximum(np.where(t > -1, n + k * np.expm1(t), k * np.exp(t) - phi), 0.0))
+
+
+def highest_level(n: Real, slack: Real, phi: Real) -> Floats:
+    """The greatest Λ whose deviance is at most `slack`."""
+    return np.asarray(n + headroom(n, slack, phi))
+
+
+def headroom(n: Real, slack: Real, phi: Real) -> Floats:
+    """`highest_level` less n, without the rounding of that subtraction."""
+    k = phi + n
+    return np.asarray(k * np.expm1(_log_stretch(slack / k, upward=True)))
+
+
+def _log_stretch(c: Real, *, upward: bool) -> Floats:
+    """The root t = log(1 + u) of exp(t) - 1 - t = c, above or below 0.
+
+    These are the real branches of Lambert's W, but SciPy's lower branch collapses near the branch point (from about
+    2e9 events) and its argument underflows far from it.
+    """
+    p = np.sqrt(2 * c) * (1 if upward else -1)
+    series = p * (1 - p * (1 / 6 - p * (1 / 36 - p / 270)))
+    t = np.where(c < 1.5, series, np.log1p(c + np.log1p(c)) if upward else -1 - c)
+    exact = np.abs(p) < _LOG_SERIES_BELOW
+    for _ in range(_NEWTON_STEPS):
+        slope = np.expm1(t)
+        t = t - (slope - t - c) / np.where(exact, np.inf, slope)
+    return t
+
+
+def _stirling_remainder(k: Real) -> Floats:
+    """lnΓ(k) - [(k - ½) log k - k + ½ log 2π]."""
+    k = np.asarray(k, dtype=np.float64)
+    square = 1 / (k * k)
+    remainder = np.asarray((1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / k)
+    small = k < _STIRLING_SERIES_FROM
+    if small.any():
+        x = k[small]
+        remainder[small] = gammaln(x) - (x - 0.5) * np.log(x) + x - 0.5 * np.log(2 * np.pi)
+    return remainder
