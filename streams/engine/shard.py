@@ -1,0 +1,221 @@
+"""One shard: a fold over its log.
+
+    envelope ─▶ inbox ──(a cut covers it)──▶ admission ─▶ lane ──(it falls due)──▶ run ─▶ reports
+
+A driver calls `fold`, and may `checkpoint` at each pause and after the last. It must commit a checkpoint's rows and
+reports together, and write the rows to the store, before it goes on. If that fails it opens a new `Shard`.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from streams.engine.admission import Admission, Tallies
+from streams.engine.events import by_slot, with_ties_settled
+from streams.engine.inbox import Arrived, Inbox
+from streams.engine.lane import POP_EVENTS, Lane
+from streams.engine.log import Declared, Entry, Envelope, Unusable
+from streams.engine.pages import PAGE_EVENTS
+from streams.engine.progress import MOST_PENDING_CUTS, PendingCut, Progress
+from streams.engine.reports import Heartbeat, Reject, Reports
+from streams.engine.roster import Roster
+from streams.engine.rows import HEAD, Changes, Rows, Store
+from streams.engine.run import Run
+from streams.engine.settings import Policy
+from streams.engine.units import Ints, Table, join, starts_of_runs
+from streams.errors import NewerFormat
+
+STATE_VERSION = 1
+_MESSAGE_BYTES = 400
+
+
+class _Versioned(msgspec.Struct):
+    version: int = STATE_VERSION
+
+
+class _Head(_Versioned):
+    position: int = 0
+    next_slot: int = 0
+    progress: Progress = msgspec.field(default_factory=Progress)
+    tallies: Tallies = {}
+
+
+class Checkpoint(NamedTuple):
+    rows: Changes
+    reports: Reports
+
+
+class Shard:
+    def __init__(self, store: Store, policy: Policy) -> None:
+        self._rows = Rows(store)
+        self._head = _read_head(self._rows.get(HEAD))
+        self._progress = self._head.progress
+        self._definitions = policy.definitions_topic, 0
+        self._inbox = Inbox(self._rows)
+        self._roster = Roster(self._rows, policy, self._head.next_slot)
+        self._admission = Admission(self._roster, self._head.tallies)
+        self._lanes = Lane.reopen_all(self._rows)
+        self._reports = Reports()
+        self._estimates = 0
+
+    @property
+    def position(self) -> int:
+        """The offset of the next entry in the shard's log."""
+        return self._head.position
+
+    @property
+    def needs_cuts(self) -> bool:
+        """Whether anything is waiting for time to pass."""
+        return bool(self._progress.pending) or any(self._lanes.values())
+
+    @property
+    def has_decided(self) -> bool:
+        return bool(self._reports.decisions)
+
+    @property
+    def uncommitted_bytes(self) -> int:
+        messages = self._estimates + len(self._reports.rejects)
+        return self._rows.changed_bytes + self._inbox.unsaved_bytes + messages * _MESSAGE_BYTES
+
+    def fold(self, entries: Iterable[tuple[int, Entry]]) -> Iterator[None]:
+        """Take entries with their offsets, and do all the work that they allow, pausing after each bounded piece."""
+        for offset, entry in entries:
+            if offset < self._head.position:
+                continue
+            if len(self._progress.pending) == MOST_PENDING_CUTS and not isinstance(entry, Envelope):
+                yield from self._work_through_cuts()
+            self._head.position = offset + 1
+            if isinstance(entry, Envelope):
+                self._inbox.add(entry, self._progress.receive(entry))
+            else:
+                for source in self._progress.note(entry):
+                    self._inbox.drop(source)
+        yield from self._work_through_cuts()
+        yield from self._count_due()
+
+    def checkpoint(self) -> Checkpoint:
+        reports, self._reports, self._estimates = self._reports, Reports(), 0
+        farewells, changed = self._roster.save()
+        reports.statuses = farewells + [run.status(self._as_of(run)) for run in changed]
+        reports.heartbeat = Heartbeat(
+            self._progress.as_of,
+            {lateness: lane.as_of for lateness, lane in self._lanes.items()},
+            self._progress.waiting_for(),
+            {group: totals.copy() for group, totals in self._head.tallies.items()},
+        )
+        self._inbox.save()
+        for lane in self._lanes.values():
+            lane.save()
+        self._head.next_slot = self._roster.next_slot
+        self._rows.put(HEAD, msgspec.msgpack.encode(self._head))
+        return Checkpoint(self._rows.take_changes(), reports)
+
+    def _as_of(self, run: Run) -> int | None:
+        return self._lanes[run.settings.lateness].as_of if run.waiting else self._progress.as_of
+
+    def _work_through_cuts(self) -> Iterator[None]:
+        """Counting is put off for as long as no run changes, since it is cheaper in bulk and gives the same."""
+        progress = self._progress
+        while progress.pending:
+            cut = progress.pending[0]
+            now, lacking = cut.moment.wall, progress.lacking(cut)
+            if self._definitions in lacking:
+                return
+            if now >= self._roster.next_sweep or self._inbox.has(self._definitions, cut.high(self._definitions)):
+                yield from self._count_due()
+                self._update_runs(cut)
+            yield from self._admit(cut)
+            if lacking:
+                return
+            if progress.has_losses:
+                yield from self._count_due()
+            if loss := progress.complete():
+                self._roster.hold_all(loss)
+            for lane in self._lanes.values():
+                lane.close(cut.moment)
+
+    def _update_runs(self, cut: PendingCut) -> None:
+        for arrived in self._inbox.take(self._definitions, cut.high(self._definitions)):
+            for index, offset in arrived.items[["label", "offset"]].tolist():
+                match arrived.labels[index]:
+                    case Declared(definition):
+                        self._roster.apply(definition, cut.moment.wall)
+                    case Unusable(reason, detail):
+                        self._reports.rejects.append(Reject(reason, detail, *arrived.source, offset))
+        self._roster.sweep(cut.moment.wall)
+
+    def _admit(self, cut: PendingCut) -> Iterator[None]:
+        batch, size = [], 0
+        for topic, highs in cut.highs.items():
+            for partition, high in enumerate(highs):
+                for arrived in self._inbox.take((topic, partition), high):
+                    batch.append(arrived)
+                    size += len(arrived.items)
+                    if size >= POP_EVENTS:
+                        self._admit_batch(batch, cut)
+                        batch, size = [], 0
+                        yield
+        if batch:
+            self._admit_batch(batch, cut)
+
+    def _admit_batch(self, batch: list[Arrived], cut: PendingCut) -> None:
+        waiting = self._admission.admit(batch, cut.moment.wall, self._progress.horizon, self._reports.rejects)
+        for lateness, events in waiting.items():
+            if lateness not in self._lanes:
+                self._lanes[lateness] = Lane(self._rows, lateness, self._progress.as_of)
+            self._lanes[lateness].add(events)
+
+    def _count_due(self) -> Iterator[None]:
+        for lateness, lane in list(self._lanes.items()):
+            pieces: list[Table] = []
+            size = 0
+            for piece in lane.leaving():
+                if piece is not None:
+                    pieces.append(piece)
+                size += PAGE_EVENTS if piece is None else len(piece)
+                if size >= POP_EVENTS // 2:
+                    self._count(pieces)
+                    pieces, size = [], 0
+                    yield
+            self._count(pieces)
+            if not lane:
+                self._lanes.pop(lateness).save()
+
+    def _count(self, pieces: list[Table]) -> None:
+        if not pieces:
+            return
+        events, ticks = _merged(pieces)
+        starts = starts_of_runs(events["slot"]).tolist()
+        reported = len(self._reports.estimates)
+        for start, end in zip(starts, [*starts[1:], len(events)], strict=True):
+            # A run that has ended has already tallied the events that it left waiting.
+            if run := self._roster.by_slot.get(events["slot"].item(start)):
+                run.count(events[start:end], ticks[start:end], self._rows, self._reports)
+                self._roster.touch(run)
+        self._estimates += sum(len(trace.readings) for trace in self._reports.estimates[reported:])
+
+
+def _merged(pieces: list[Table]) -> tuple[Table, Ints]:
+    """The pieces' events by run, each run's in counting order, and their ticks."""
+    tables, ticks, first_tick = [], [], 0
+    for piece in pieces:
+        table, own_ticks = with_ties_settled(piece)
+        tables.append(table)
+        ticks.append(own_ticks + first_tick)
+        first_tick += len(table)
+    if len(pieces) == 1:
+        return tables[0], ticks[0]
+    events = join(tables)
+    order = by_slot(events)
+    return events.take(order), np.concatenate(ticks)[order]
+
+
+def _read_head(row: bytes | None) -> _Head:
+    if row is None:
+        return _Head()
+    version = msgspec.msgpack.decode(row, type=_Versioned).version
+    if version > STATE_VERSION:
+        raise NewerFormat("the stored state", version, STATE_VERSION)
+    return msgspec.msgpack.decode(row, type=_Head)

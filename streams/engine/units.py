@@ -1,0 +1,41 @@
+"""Durations in microseconds, and the array types of the engine."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+MILLISECOND = 1_000
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+LONG_AGO = -(2**62)
+"""Before every time, yet safe to subtract from one."""
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Hashes = NDArray[np.uint64]
+Table = NDArray[np.void]
+"""A structured array."""
+
+
+def starts_of_runs(values: Ints) -> Ints:
+    """The index of each value that differs from the one before it."""
+    differs = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=differs[1:])
+    return differs.nonzero()[0]
+
+
+def ends_of_runs(values: Ints) -> Ints:
+    """The index of each value that differs from the one after it."""
+    differs = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=differs[:-1])
+    return differs.nonzero()[0]
+
+
+def join(tables: list[Table]) -> Table:
+    """`np.concatenate` for tables of one type, which it would otherwise copy field by field."""
+    if len(tables) == 1:
+        return tables[0]
+    return np.concatenate([table.view(np.uint8) for table in tables]).view(tables[0].dtype)
