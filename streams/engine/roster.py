@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from streams.engine.reports import RunName, Status
 from streams.engine.rows import ENDED, RUN, Rows
 from streams.engine.run import Run
-from streams.engine.settings import Definition, Policy, Settings, frozen_differences
+from streams.engine.settings import Definition, Policy, Settings, aligned, frozen_differences
 from streams.engine.units import DAY, LONG_AGO
 
 IDLE_LIFE = 7 * DAY
@@ -62,7 +62,8 @@ class Roster:
         run = self._by_name.get(experiment)
         if run is not None and not definition.ended and _continues(run, definition):
             self._undeclared -= run.declared_as is None
-            run.declared_as, run.settings = definition.run, replace(settings, start=run.settings.start)
+            run.declared_as = definition.run
+            run.settings = replace(aligned(settings, run.settings), start=run.settings.start)
             self.touch(run)
             self.next_sweep = LONG_AGO
             return

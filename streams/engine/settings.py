@@ -1,6 +1,9 @@
 """What a run tests, and the definitions that declare runs."""
 
+import math
+
 from msgspec import Struct
+from msgspec.structs import replace
 
 from streams.engine.units import SECOND
 
@@ -63,8 +66,29 @@ class Settings(Struct, frozen=True):
 _FROZEN = ("alpha", "phi", "rule", "control", "metrics", "margin", "count", "lateness", "settle", "start", "baseline")
 
 
+def aligned(new: Settings, old: Settings) -> Settings:
+    """`new`, in the words of `old` wherever they mean the same: the order of names, and the scale of weights."""
+    if sorted(new.metrics) == sorted(old.metrics):
+        new = replace(new, metrics=old.metrics)
+    if sorted(new.arms) != sorted(old.arms) or new.control != old.control:
+        return new
+    order = [new.arms.index(arm) for arm in old.arms]
+    splits = []
+    for phase in range(len(new.ramp) + 1):
+        weights = tuple(new.weights_in(phase)[index] for index in order)
+        same = phase <= len(old.ramp) and _same_shares(weights, old.weights_in(phase))
+        splits.append(old.weights_in(phase) if same else weights)
+    ramp = tuple(Step(step.start, weights) for step, weights in zip(new.ramp, splits[1:], strict=True))
+    return replace(new, arms=old.arms, weights=splits[0], ramp=ramp)
+
+
+def _same_shares(one: tuple[float, ...], other: tuple[float, ...]) -> bool:
+    return all(math.isclose(x * sum(other), y * sum(one)) for x, y in zip(one, other, strict=True))
+
+
 def frozen_differences(old: Settings, new: Settings, now: int) -> list[str]:
     """The config keys whose change would void the guarantee of a run that began with `old`."""
+    new = aligned(new, old)
     keys = [key for key in _FROZEN if getattr(old, key) != getattr(new, key)]
     if (old.arms, old.weights) != (new.arms, new.weights):
         keys.append("arms")

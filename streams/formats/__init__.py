@@ -1,0 +1,1 @@
+"""Records, files and config in; messages out. Nothing here talks to Kafka."""
