@@ -1,0 +1,150 @@
+"""The one place where a client learns how to reach Kafka.
+
+Faust's group consumer is aiokafka. Every other client is librdkafka, which gives topic ids, checks the sends of a
+transaction, and takes a deadline on every call.
+"""
+
+import logging
+import re
+import ssl
+import time
+from functools import cached_property
+from typing import Any
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient
+
+from streams.errors import Failure, InputError
+from streams.formats.config import Connection
+
+TIMEOUT_S = 10.0
+_ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9._-]+):([0-9]{1,5})")
+_library_log = logging.getLogger("librdkafka")
+
+
+class Cluster:
+    """A Kafka cluster, and the name that armwatch goes by on it."""
+
+    def __init__(self, connection: Connection, name: str) -> None:
+        if not connection.broker:
+            raise InputError("no broker: give --broker HOST:PORT, set ARMWATCH_BROKER, or set kafka.broker in the config")
+        self.addresses = [address.strip() for address in connection.broker.split(",")]
+        if not all((match := _ADDRESS.fullmatch(address)) and 0 < int(match[2]) < 65536 for address in self.addresses):
+            raise InputError("the broker must be given as HOST:PORT, or several of those with commas between")
+        self.connection, self.name = connection, name
+        self._errors: list[KafkaError] = []
+
+    def topic(self, kind: str) -> str:
+        return f"{self.name}.{kind}"
+
+    @cached_property
+    def admin(self) -> AdminClient:
+        """Connected, or else a `Failure` that says why not."""
+        admin = AdminClient(self._settings({"error_cb": self._note_error}))
+        deadline = time.monotonic() + TIMEOUT_S
+        while True:
+            try:
+                admin.describe_cluster(request_timeout=1).result()
+                return admin
+            except KafkaException:
+                admin.poll(0.05)
+            refused = any(error.code() == KafkaError._AUTHENTICATION or _is_untrusted(error) for error in self._errors)
+            if refused or time.monotonic() > deadline:
+                raise Failure(self._why_not_connected())
+
+    def producer(self, settings: dict[str, Any] | None = None) -> Producer:
+        ours = {"enable.idempotence": True, "compression.type": "lz4", "partitioner": "murmur2_random"}
+        return Producer(self._settings(ours | (settings or {})))
+
+    def consumer(self, settings: dict[str, Any] | None = None) -> Consumer:
+        """For `assign` only: it never joins the group or commits, and reads only what is committed."""
+        ours = {
+            "group.id": self.name,
+            "enable.auto.commit": False,
+            "enable.partition.eof": True,
+            "isolation.level": "read_committed",
+            "auto.offset.reset": "earliest",
+            "fetch.wait.max.ms": 100,
+            "fetch.queue.backoff.ms": 10,
+            "queued.max.messages.kbytes": 16_384,
+        }
+        return Consumer(self._settings(ours | (settings or {})))
+
+    def ssl_context(self) -> ssl.SSLContext | None:
+        """For aiokafka."""
+        connection = self.connection
+        if not connection.protocol.endswith("SSL"):
+            return None
+        key = "ca_file"
+        try:
+            context = ssl.create_default_context(cafile=connection.ca_file)
+            # Python 3.13 alone would refuse many a private CA that librdkafka and Java accept.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+            if connection.cert_file:
+                key = "cert_file, key_file or key_password"
+                password = connection.key_password.reveal() if connection.key_password else ""
+                context.load_cert_chain(connection.cert_file, connection.key_file, password)
+        except OSError as error:
+            cause = "it is not PEM, or does not fit the others" if isinstance(error, ssl.SSLError) else error.strerror
+            raise InputError(f"kafka.{key}: cannot be loaded: {cause}") from None
+        return context
+
+    @cached_property
+    def _security(self) -> dict[str, Any]:
+        connection = self.connection
+        self.ssl_context()  # its errors name the file at fault, and librdkafka's do not
+        settings = {
+            "security.protocol": connection.protocol,
+            "ssl.ca.location": connection.ca_file or ("probe" if connection.protocol.endswith("SSL") else None),
+            "ssl.certificate.location": connection.cert_file,
+            "ssl.key.location": connection.key_file,
+            "ssl.key.password": connection.key_password and connection.key_password.reveal(),
+            "sasl.mechanism": connection.mechanism,
+            "sasl.username": connection.username,
+            "sasl.password": connection.password and connection.password.reveal(),
+        }
+        return {key: str(value) for key, value in settings.items() if value}
+
+    def _settings(self, own: dict[str, Any]) -> dict[str, Any]:
+        common = {
+            "bootstrap.servers": ",".join(self.addresses),
+            "client.id": self.name,
+            "allow.auto.create.topics": False,
+            "enable.metrics.push": False,
+            "reconnect.backoff.max.ms": 1000,
+            "retry.backoff.ms": 20,
+            "logger": _library_log,
+        }
+        return common | self._security | own
+
+    def _note_error(self, error: KafkaError) -> None:
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self._errors = [*self._errors[-9:], error]
+
+    def _why_not_connected(self) -> str:
+        where, connection = f"Kafka at {','.join(self.addresses)}", self.connection
+        if any(error.code() == KafkaError._AUTHENTICATION for error in self._errors):
+            login = f"{connection.username!r} with {connection.mechanism}"
+            return f"{where} refused the login of {login}: check the username, the password and the mechanism"
+        if any(map(_is_untrusted, self._errors)):
+            return f"the certificate of {where} is not trusted, or is for another host name: check kafka.ca_file"
+        last = self._errors[-1].str() if self._errors else "it did not answer"
+        if "certificate required" in last or "bad certificate" in last:
+            return f"{where} wants a client certificate that it trusts: check kafka.cert_file and kafka.key_file"
+        cause = re.sub(r"^\S+: | \(after \d+ms.*", "", last)
+        return f"cannot reach {where} over {connection.protocol}: {cause}"
+
+
+def _is_untrusted(error: KafkaError) -> bool:
+    return error.code() == KafkaError._SSL and "verify failed" in error.str()
+
+
+def explain(error: KafkaException | KafkaError) -> str:
+    cause = error.args[0] if isinstance(error, KafkaException) else error
+    if not isinstance(cause, KafkaError):
+        return str(cause)
+    return cause.str() + ("; `armwatch check --requirements` lists the rights needed" if is_forbidden(cause) else "")
+
+
+def is_forbidden(error: KafkaError) -> bool:
+    return error.name().endswith("AUTHORIZATION_FAILED")

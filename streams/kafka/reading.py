@@ -1,0 +1,88 @@
+"""Reads partitions directly, outside any consumer group."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+
+from confluent_kafka import KafkaError, Message, TopicPartition
+
+from streams.engine.progress import Source
+from streams.errors import Failure
+from streams.formats.records import Records
+from streams.kafka.cluster import TIMEOUT_S, Cluster, explain, is_forbidden
+from streams.kafka.watermarks import describe, high_watermark
+
+_BATCH = 10_000
+
+
+class Stalled(Failure):
+    def __init__(self, sources: Sequence[Source]) -> None:
+        names = ", ".join(f"{topic}/{partition}" for topic, partition in sources[:5])
+        super().__init__(f"cannot read to the end of {names}: a transaction is open on it, or its broker is away")
+
+
+def read_ranges(
+    cluster: Cluster, ranges: Mapping[Source, tuple[int, int]], patience_s: float = 4 * TIMEOUT_S, batch: int = _BATCH
+) -> Iterator[Records]:
+    """The committed records of each partition's offsets [start, end), in batches that leave no offset out.
+
+    Raises `Stalled` after `patience_s` with no progress.
+    """
+    positions = {source: start for source, (start, end) in ranges.items() if start < end}
+    if not positions:
+        return
+    with closing(cluster.consumer()) as consumer:
+        consumer.assign([TopicPartition(*source, start) for source, start in positions.items()])
+        deadline = time.monotonic() + max(patience_s, TIMEOUT_S)
+        while positions:
+            messages, reached = sort_out(consumer.consume(batch, 0.02))
+            for source in reached.keys() & positions.keys():
+                start, end = positions[source], min(reached[source], ranges[source][1])
+                if start < end:
+                    yield _records(source, start, end, [each for each in messages[source] if each.offset() < end])  # type: ignore[operator]
+                    positions[source] = end
+                if end == ranges[source][1]:
+                    del positions[source]
+                    consumer.pause([TopicPartition(*source)])
+                deadline = time.monotonic() + patience_s
+            if positions and time.monotonic() > deadline:
+                raise Stalled(list(positions))
+
+
+def read_whole(cluster: Cluster, topic: str, patience_s: float = 4 * TIMEOUT_S) -> Iterator[Records]:
+    """All that a topic holds now. Nothing, if there is no such topic."""
+    shape = describe(cluster.admin, [topic]).get(topic)
+    partitions = range(shape.partitions if shape else 0)
+    ranges = {(topic, index): (0, high_watermark(cluster.admin, topic, index)) for index in partitions}
+    return read_ranges(cluster, ranges, patience_s)
+
+
+def sort_out(polled: list[Message]) -> tuple[dict[Source, list[Message]], dict[Source, int]]:
+    """The records by partition, and how far each partition has been read, trailing markers included."""
+    messages: dict[Source, list[Message]] = defaultdict(list)
+    reached: dict[Source, int] = {}
+    for message in polled:
+        source, error = (message.topic() or "", message.partition() or 0), message.error()
+        if error is None:
+            messages[source].append(message)
+        elif error.code() == KafkaError._PARTITION_EOF:
+            reached[source] = message.offset() or 0
+        elif is_forbidden(error) or error.fatal():
+            raise Failure(f"cannot read {source[0] or 'from Kafka'}: {explain(error)}")
+    for source, own in messages.items():
+        reached[source] = max(reached.get(source, 0), (own[-1].offset() or 0) + 1)
+    return messages, reached
+
+
+def _records(source: Source, start: int, end: int, messages: list[Message]) -> Records:
+    return Records(
+        *source,
+        start,
+        end,
+        offsets=[message.offset() or 0 for message in messages],
+        stamps=[message.timestamp()[1] for message in messages],
+        keys=[message.key() for message in messages],
+        values=[message.value() for message in messages],
+        headers=[message.headers() or () for message in messages],  # type: ignore[misc]
+    )

@@ -1,0 +1,94 @@
+"""Sends that are checked."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from confluent_kafka import KafkaError, KafkaException, Message
+
+from streams.errors import Failure
+from streams.kafka.cluster import Cluster, explain, is_forbidden
+
+TRANSACTION_TIMEOUT_S = 30
+
+
+class Interrupted(Failure):
+    """A transaction was fenced or timed out. It may have committed or not: only a new `Transactions` can tell."""
+
+
+class Sender:
+    """Sends in order with no gap. `timeout_s` is how long a record may wait for the broker; 0 is for ever."""
+
+    def __init__(self, cluster: Cluster, timeout_s: float) -> None:
+        self._error: KafkaError | None = None
+        self._producer = cluster.producer(
+            {
+                "message.timeout.ms": int(timeout_s * 1000),
+                "enable.gapless.guarantee": True,
+                "linger.ms": 2,
+                "delivery.report.only.error": True,
+                "on_delivery": self._failed,
+            }
+        )
+
+    def send(self, topic: str, value: bytes, key: bytes | None = None, partition: int = -1) -> None:
+        while True:
+            try:
+                self._producer.produce(topic, value, key, partition)
+                return
+            except BufferError:
+                self.flush(0.05)
+            except KafkaException as error:
+                raise Failure(f"cannot send to {topic}: {explain(error)}") from None
+
+    def flush(self, timeout_s: float) -> bool:
+        """Whether all that was sent is now in Kafka."""
+        try:
+            waiting = self._producer.flush(timeout_s)
+        except KafkaException as error:
+            raise Failure(f"cannot send: {explain(self._error or error)}") from None
+        if self._error:
+            raise Failure(f"cannot send: {explain(self._error)}")
+        return not waiting
+
+    def finish(self) -> None:
+        while not self.flush(1):
+            pass
+
+    def _failed(self, error: KafkaError | None, _: Message) -> None:
+        self._error = self._error or error
+
+
+class Transactions:
+    """Making one fences every earlier holder of `identity`, and settles the transaction that it left open."""
+
+    def __init__(self, cluster: Cluster, identity: str) -> None:
+        self._producer = cluster.producer(
+            {
+                "transactional.id": f"{cluster.name}.{identity}",
+                "transaction.timeout.ms": TRANSACTION_TIMEOUT_S * 1000,
+                "linger.ms": 20,  # a commit flushes at once, so this only makes batches fuller
+                "queue.buffering.max.messages": 0,
+            }
+        )
+        with _interruptible():
+            self._producer.list_topics(f"{cluster.name}.experiments", TRANSACTION_TIMEOUT_S)  # spares a 500 ms retry
+            self._producer.init_transactions(TRANSACTION_TIMEOUT_S)
+
+    @contextmanager
+    def transaction(self) -> Iterator[Any]:
+        """Gives the function that sends. The commit fails if any send has."""
+        with _interruptible():
+            self._producer.begin_transaction()
+            yield self._producer.produce
+            self._producer.commit_transaction(TRANSACTION_TIMEOUT_S)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    try:
+        yield
+    except KafkaException as error:
+        cause = error.args[0]
+        lasting = is_forbidden(cause) or cause.code() == KafkaError.MSG_SIZE_TOO_LARGE
+        raise (Failure if lasting else Interrupted)(explain(error)) from None
