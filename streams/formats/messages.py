@@ -75,7 +75,7 @@ def estimates(traces: Sequence[Trace]) -> Iterator[list[Json]]:
         yield [{**head, "time": time, **each} for time, each in zip(times, own, strict=True)]
 
 
-def statuses(reports: Sequence[Status], shard: int) -> Iterator[Json]:
+def statuses(reports: Sequence[Status], shard: int | None) -> Iterator[Json]:
     all_figures = figures([comparison.trace for status in reports for comparison in status.comparisons])
     for status in reports:
         experiment, run, settings = status.run

@@ -45,7 +45,7 @@ def class_path(coordinates: str = KAFKA) -> str:
     listing = folder / f"{re.sub(r'[^A-Za-z0-9.]+', '-', coordinates)}.classpath"
     with _locked(folder / "lock"):
         if not listing.exists() or not all(Path(jar).is_file() for jar in listing.read_text().split(os.pathsep)):
-            log.info("Downloading %s from Maven Central (about 130 MB, once)", coordinates.partition("+")[0])
+            log.info("Downloading %s from Maven Central (about 50 MB, once)", coordinates.partition("+")[0])
             listing.write_text(os.pathsep.join(_fetch(coordinates, folder)))
         return listing.read_text()
 

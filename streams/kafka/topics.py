@@ -2,6 +2,7 @@
 
 import logging
 import time
+from contextlib import suppress
 from typing import NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException
@@ -66,7 +67,12 @@ def ensure_own_topics(cluster: Cluster, config: Config) -> int:
     """Gives the number of shards."""
     shards = shard_count(cluster, config)
     plans = plan_topics(cluster.name, shards)
-    verify(cluster, plans, describe(cluster.admin, [plan.name for plan in plans]))
+    shapes = describe(cluster.admin, [plan.name for plan in plans])
+    verify(cluster, plans, shapes)
+    if cluster.topic("shards") not in shapes and cluster.connection.create_topics:
+        # Offsets left from an earlier life under this name would skip events that the new shards have never had.
+        with suppress(KafkaException):
+            cluster.admin.delete_consumer_groups([cluster.name], request_timeout=TIMEOUT_S)[cluster.name].result()
     _create_missing(cluster, plans)
     return shards
 

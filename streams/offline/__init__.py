@@ -1,0 +1,1 @@
+"""`analyze` and `replay`: the worker's engine, with all input arriving at once."""

@@ -1,0 +1,54 @@
+"""The analysis of what the event topics hold now. It writes nothing to Kafka."""
+
+import logging
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from streams import wallclock
+from streams.engine.settings import Definition
+from streams.formats.config import Config
+from streams.formats.envelopes import whole_envelope
+from streams.formats.mapping import parse_records
+from streams.formats.times import format_time
+from streams.kafka.cluster import Cluster
+from streams.kafka.declarations import read_definitions
+from streams.kafka.reading import read_ranges
+from streams.kafka.topics import require
+from streams.kafka.watermarks import Surveyor
+from streams.offline.analysis import Analysis, Result, definitions_in
+
+log = logging.getLogger(__name__)
+
+
+def replay(
+    cluster: Cluster, config: Config, on_progress: Callable[[float], None], *, keep_traces: bool = False
+) -> Result:
+    """An experiment in the config is analysed as the config says, and any other as it is stored."""
+    now = wallclock.now()
+    require(cluster, config.event_topics)
+    definitions = {name: _as_open(stored) for name, stored in read_definitions(cluster).items()}
+    definitions |= {definition.experiment: definition for definition in definitions_in(config, now)}
+    analysis = Analysis(config, definitions.values(), keep_traces=keep_traces)
+
+    topics = Surveyor(cluster.admin, config.event_topics).survey()
+    ranges = {}
+    for topic, marks in topics.items():
+        ranges |= {(topic, index): ends for index, ends in enumerate(zip(marks.lows, marks.highs, strict=True))}
+        if marks.whole_since is not None:
+            since = format_time(marks.whole_since)
+            log.warning("Retention has trimmed %s, so records older than %s are ignored as before_start", topic, since)
+    read, covered, total = 0, 0, sum(high - low for low, high in ranges.values())
+    for records in read_ranges(cluster, ranges):
+        analysis.add(whole_envelope(records, parse_records(records, config.sources_of(records.topic))))
+        read, covered = read + len(records.offsets), covered + records.end - records.start
+        on_progress(covered / total)
+    return analysis.finish(topics, read, now)
+
+
+def _as_open(stored: Definition) -> Definition:
+    """An experiment that was ended is analysed up to that moment."""
+    if not stored.ended:
+        return stored
+    until = min(stored.written_at, stored.settings.until or stored.written_at)
+    return replace(stored, ended=False, settings=replace(stored.settings, until=until))

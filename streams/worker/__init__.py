@@ -1,0 +1,1 @@
+"""The Faust worker: an ingest agent, a decide agent, and the timer that makes cuts."""

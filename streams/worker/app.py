@@ -1,0 +1,177 @@
+"""The Faust app: its settings, its table and its two agents."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import faust
+from faust.types import TP, StreamT
+
+from streams.engine import limits
+from streams.engine.settings import Policy
+from streams.formats.config import Config
+from streams.kafka.cluster import Cluster
+from streams.worker.cuts import CutTimer
+from streams.worker.faust_patches import App, Batch, Undecoded, rocksdb_path
+from streams.worker.ingest import Ingest
+from streams.worker.journal import Journal
+from streams.worker.owner import ShardOwner
+from streams.worker.state import State
+from streams.worker.watchdog import Watchdog
+
+log = logging.getLogger(__name__)
+
+
+class Worker:
+    """Any unexpected exception goes to `fail`, which must end the process: Faust would skip the batch and go on."""
+
+    def __init__(
+        self, cluster: Cluster, config: Config, shards: int, folder: Path, fail: Callable[[BaseException], None]
+    ) -> None:
+        self._cluster, self._fail = cluster, fail
+        definitions = cluster.topic("experiments")
+        most_undeclared = limits.UNDECLARED_EXPERIMENTS // shards
+        self._policy = Policy(definitions, config.defaults, config.watch_undeclared, most_undeclared)
+        self._watchdog, self._journal = Watchdog(), Journal(cluster.name)
+        self._owners: dict[int, ShardOwner] = {}
+        self._tasks: dict[int, asyncio.Task[None]] = {}
+        self._stopping = threading.Event()
+        self._joining = ExitStack()
+        self._assigned = False
+
+        sources = [*config.event_topics, definitions]
+        self._ingest = Ingest(cluster, config, shards, self._watchdog)
+        self._cuts = CutTimer(cluster, sources, self._needs, self._watchdog)
+        app = self._app = _make_app(cluster, folder)
+        self._table = app.Table("state", partitions=shards, changelog_topic=app.topic(cluster.topic("changelog")))
+        app.agent(app.topic(*sources, schema=Undecoded()), name="ingest")(self._ingest_agent)
+        app.agent(app.topic(cluster.topic("shards"), schema=Undecoded()), name="decide")(self._decide_agent)
+        app.on_partitions_revoked.connect(self._on_revoked)
+        app.on_partitions_assigned.connect(self._on_assigned)
+
+    @property
+    def ready(self) -> bool:
+        return self._assigned and all(owner.is_open for owner in self._owners.copy().values())
+
+    async def run(self) -> None:
+        """Returns only by raising, or after `stop`."""
+        self._joining.enter_context(self._watchdog.watching("joining the group"))
+        threading.Thread(target=self._make_cuts, name="cuts", daemon=True).start()
+        await self._app.start()
+        await self._app.wait_until_stopped()
+        if self._app.crash_reason:
+            raise self._app.crash_reason
+
+    async def stop(self) -> None:
+        """Finish the commits under way, and leave the group so that others need not wait for a timeout."""
+        self._stopping.set()
+        for task in self._tasks.values():
+            task.cancel()
+        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+        await self._app.stop()
+
+    async def _ingest_agent(self, stream: StreamT[Any]) -> None:
+        async def consume() -> None:
+            async for batch in _batches(stream):
+                await self._ingest.forward(batch.records)
+                batch.done()
+                batch.release()
+
+        await self._or_fail(consume())
+
+    async def _decide_agent(self, stream: StreamT[Any]) -> None:
+        async def consume() -> None:
+            async for batch in _batches(stream):
+                if owner := self._owners.get(batch.records.partition):
+                    owner.submit(batch)
+
+        await self._or_fail(consume())
+
+    async def _on_revoked(self, *_: Any, **__: Any) -> None:
+        """Shards go on through a rebalance: most come back, and the fence protects those that do not."""
+        self._joining.close()
+        self._joining.enter_context(self._watchdog.watching("joining the group"))
+
+    async def _on_assigned(self, _: Any, assigned: set[TP], **__: Any) -> None:
+        self._joining.close()
+        mine = {tp.partition for tp in assigned if tp.topic == self._cluster.topic("shards")}
+        for shard in self._owners.keys() - mine:
+            del self._owners[shard]
+            self._tasks[shard].cancel()
+        for shard in mine - self._owners.keys() if not self._stopping.is_set() else ():
+            state = State(rocksdb_path(self._table, shard))
+            owner = ShardOwner(shard, self._cluster, self._policy, state, self._watchdog, self._journal)
+            self._owners[shard] = owner
+            self._tasks[shard] = asyncio.create_task(self._own(owner, self._tasks.get(shard)))
+        self._assigned = True
+        log.info("Watching, with shards %s", ", ".join(map(str, sorted(mine))) or "none")
+
+    async def _own(self, owner: ShardOwner, last_time: asyncio.Task[None] | None) -> None:
+        if last_time:
+            await asyncio.wait([last_time])  # it holds the lock on RocksDB
+        await self._or_fail(owner.run())
+
+    async def _or_fail(self, work: Awaitable[None]) -> None:
+        try:
+            await work
+        except Exception as error:
+            self._fail(error)
+
+    def _needs(self) -> dict[int, bool]:
+        return {shard: owner.needs_cuts for shard, owner in self._owners.copy().items()}
+
+    def _make_cuts(self) -> None:
+        try:
+            self._cuts.run(self._stopping)
+        except Exception as error:
+            self._fail(error)
+
+
+async def _batches(stream: StreamT[Any]) -> AsyncIterator[Batch]:
+    async for event in stream.noack().events():
+        assert isinstance(event.value, Batch)
+        yield event.value
+
+
+def _make_app(cluster: Cluster, folder: Path) -> App:
+    app = App(
+        cluster.name,
+        broker=[f"kafka://{address}" for address in cluster.addresses],
+        broker_client_id=cluster.name,
+        broker_credentials=_credentials(cluster),
+        broker_session_timeout=8,
+        broker_heartbeat_interval=1,
+        broker_rebalance_timeout=15,
+        broker_request_timeout=20,
+        broker_commit_interval=2,
+        consumer_auto_offset_reset="earliest",
+        consumer_max_fetch_size=2 << 20,
+        consumer_metadata_max_age_ms=2000,
+        datadir=folder,
+        store="rocksdb://",
+        stream_wait_empty=False,
+        table_standby_replicas=0,
+        topic_allow_declare=False,
+        topic_disable_leader=True,
+        web_enabled=False,
+        loop=asyncio.get_running_loop(),
+    )
+    app.unlimited_topic = cluster.topic("shards")
+    return app
+
+
+def _credentials(cluster: Cluster) -> faust.SASLCredentials | faust.SSLCredentials | None:
+    connection, context = cluster.connection, cluster.ssl_context()
+    if connection.password is None:
+        return context and faust.SSLCredentials(context)
+    # The context must be given here: with Faust's `ssl_context` setting, SASL would go unencrypted.
+    return faust.SASLCredentials(
+        username=connection.username,
+        password=connection.password.reveal(),
+        mechanism=connection.mechanism,
+        ssl_context=context,
+    )

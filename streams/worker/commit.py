@@ -1,0 +1,43 @@
+"""The order of a shard's durable steps. Exactly-once rests on this order and on nothing else.
+
+To open:   1. fence the last owner; 2. restore from the changelog, which can now grow no further.
+To commit: 1. one transaction, with the messages and the changed rows; 2. one RocksDB write, with the same rows.
+
+A crash between any two steps leaves RocksDB at or behind the changelog, and the changelog in step with the messages.
+"""
+
+from collections.abc import Callable
+
+from confluent_kafka import KafkaError, Message
+
+from streams.engine.rows import HEAD
+from streams.engine.shard import Checkpoint
+from streams.formats.messages import render
+from streams.kafka.cluster import Cluster
+from streams.kafka.writing import Transactions
+from streams.worker.state import State
+
+
+class Committer:
+    def __init__(self, cluster: Cluster, shard: int, state: State, on_progress: Callable[[], None]) -> None:
+        self._cluster, self._shard, self._state = cluster, shard, state
+        self._transactions = Transactions(cluster, f"shard-{shard}")
+        state.restore(cluster, shard, on_progress)
+
+    def commit(self, checkpoint: Checkpoint) -> None:
+        changelog, ends = self._cluster.topic("changelog"), []
+
+        def head_delivered(error: KafkaError | None, message: Message) -> None:
+            ends.append((message.offset() or 0) + 1)
+
+        with self._transactions.transaction() as produce:
+            for kind, key, values, headers in render(checkpoint.reports, self._cluster.name, self._shard):
+                topic = self._cluster.topic(kind)
+                for value in values:
+                    produce(topic, value, key, headers=headers) if headers else produce(topic, value, key)
+            for key, row in checkpoint.rows.items():
+                if key != HEAD:
+                    produce(changelog, row, key, self._shard)
+            # Last, so that its offset tells where the changelog ends.
+            produce(changelog, checkpoint.rows[HEAD], HEAD, self._shard, head_delivered)
+        self._state.write_committed(checkpoint.rows, ends[0])

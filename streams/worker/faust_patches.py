@@ -1,0 +1,262 @@
+"""All use of Faust's and aiokafka's private API. Both are pinned, and a test fails if either changes under this file.
+
+Stock Faust handles one record at a time, which is a hundred times too slow. It also drops queued messages at a
+rebalance, commits past unfinished ones, and writes RocksDB before the changelog. So here:
+
+1. A message is a `Batch`: all that was fetched from one partition, with the range of offsets that it covers.
+2. Within one assignment no batch is dropped. Each assignment begins at the committed offsets, so no seek is needed.
+3. An offset is committed only when an agent has said that its batch is `done`.
+4. Faust's recovery never runs. It would restore a table before the last owner is fenced, so each shard does its own.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from operator import attrgetter
+from pathlib import Path
+from typing import Any, TypeVar
+
+import faust
+from aiokafka.consumer.fetcher import FetchResult
+from aiokafka.errors import KafkaError
+from faust.tables.manager import TableManager
+from faust.transport.drivers import aiokafka as driver
+from faust.types.tuples import TP, ConsumerMessage
+from mode.utils.queues import FlowControlEvent
+
+from streams.formats.records import Records
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+MOST_RECORDS = 20_000
+_MOST_BYTES = 8 << 20  # after decompression, which can multiply a fetch by a thousand
+_MOST_IN_HAND = 4
+_LINGER_S = 0.04
+_COMMIT_S = 3
+
+
+@dataclass(frozen=True)
+class Batch:
+    records: Records
+    release: Callable[[], None]
+    """Lets the partition's next batch come."""
+    done: Callable[[], None]
+    """Lets the group's offset pass this batch and all before it."""
+
+
+class _Thread(driver.AIOKafkaConsumerThread):
+    """Its coroutines run in the consumer's own thread, beside the group's heartbeats."""
+
+    def _create_worker_consumer(self, transport: Any) -> Any:
+        consumer = super()._create_worker_consumer(transport)
+        consumer._isolation_level = "read_committed"
+        consumer._fetch_max_wait_ms = 200
+        return consumer
+
+    def verify_event_path(self, now: float, tp: TP) -> None:
+        """Faust's check would report every quiet partition as stuck. The watchdog does this job."""
+
+    async def fetch(self, assignment: Any, positions: dict[TP, int], wanted: Callable[[TP], bool]) -> Records | None:
+        """The next batch, if one comes soon. It is empty when a position is new or has moved past markers alone."""
+        consumer = self._ensure_consumer()
+        consumer._coordinator.check_errors()
+        fetcher = consumer._fetcher
+        with fetcher._subscriptions.fetch_context():
+            for tp in [*fetcher._records, *assignment.tps] if assignment.active else ():
+                state = assignment.state_value(tp)
+                if state is None:
+                    del fetcher._records[tp]
+                elif wanted(tp) and (tp in fetcher._records or _has_moved(state, positions.get(tp))):
+                    records = _take(fetcher, tp, state)
+                    positions[tp] = records.end
+                    return records
+        return None
+
+    async def fetched(self, timeout_s: float) -> None:
+        waiter = self._ensure_consumer()._fetcher._create_fetch_waiter()
+        await asyncio.wait([waiter], timeout=timeout_s)
+        waiter.cancel()
+
+    def run(self, coroutine: Coroutine[Any, Any, T]) -> "asyncio.Future[T]":
+        return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(coroutine, self.thread_loop))
+
+
+def _has_moved(state: Any, delivered: int | None) -> bool:
+    return bool(state.has_valid_position and state.position != delivered)
+
+
+def _take(fetcher: Any, tp: TP, state: Any) -> Records:
+    result, records = fetcher._records.pop(tp, None), []
+    if result is not None and not isinstance(result, FetchResult):
+        result.check_raise()
+    start = state.position
+    if result is not None and result.check_assignment(tp):
+        unread = result._partition_records
+        unread._consumer_record = lambda _, record: record  # wrapping each record costs more than parsing it
+        size, chunk = 0, 8
+        while size < _MOST_BYTES and len(records) < MOST_RECORDS and (more := [*islice(unread._records_iterator, chunk)]):
+            records += more
+            size += sum(map(len, filter(None, map(attrgetter("value"), more))))
+            chunk = min(chunk * 2, 256)
+        result._update_position()
+        if more:
+            fetcher._records[tp] = result
+    if tp not in fetcher._records:
+        fetcher._notify(fetcher._wait_consume_future)
+    columns = (list(map(attrgetter(name), records)) for name in ("offset", "timestamp", "key", "value", "headers"))
+    return Records(tp.topic, tp.partition, start, state.position, *columns)
+
+
+class _Consumer(driver.Consumer):
+    app: "App"
+    _thread: _Thread
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._feed: _Feed | None = None
+        self._done: dict[TP, int] = {}
+
+    def _new_consumer_thread(self) -> _Thread:
+        return _Thread(self, loop=self.loop, beacon=self.beacon)
+
+    async def on_partitions_revoked(self, revoked: set[TP]) -> None:
+        self._feed = None
+        await self.commit()
+        self._done.clear()
+        await super().on_partitions_revoked(revoked)
+
+    async def on_partitions_assigned(self, assigned: set[TP], generation_id: int = 0) -> None:
+        assignment = self._thread._ensure_consumer()._subscription.subscription.assignment
+        await super().on_partitions_assigned(assigned, generation_id)
+        self._feed = _Feed(assignment, generation_id, self.app.unlimited_topic)
+        self.app.on_rebalance_end()
+
+    async def _drain_messages(self, fetcher: Any) -> None:
+        while not (self.should_stop or fetcher.should_stop):
+            feed = self._feed
+            if feed is None:
+                await asyncio.sleep(_LINGER_S)
+                continue
+            feed.released.clear()
+            records = await self._thread.run(self._thread.fetch(feed.assignment, feed.positions, feed.wants))
+            if records is None:
+                await self._rest(feed)
+            elif feed is self._feed:
+                await self.callback(self._message(feed, records))
+
+    async def _rest(self, feed: "_Feed") -> None:
+        waits = [self._thread.run(self._thread.fetched(0.25)), asyncio.ensure_future(feed.released.wait())]
+        await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        for wait in waits:
+            wait.cancel()
+
+    def _message(self, feed: "_Feed", records: Records) -> ConsumerMessage:
+        tp = TP(records.topic, records.partition)
+        feed.in_hand.add(tp)
+        # A trickle is left to gather for a moment, since the cost of a batch hardly depends on its size.
+        linger = _LINGER_S if len(records.offsets) < 500 and tp.topic != feed.unlimited_topic else 0
+        end = records.end
+
+        def release() -> None:
+            feed.in_hand.discard(tp)
+            feed.resting.add(tp)
+            feed.released.set()
+            self.loop.call_later(linger, feed.wake, tp)
+
+        batch: Any = Batch(records, release, lambda: self._done.update({tp: end}))
+        return ConsumerMessage(*tp, end - 1, 0.0, 0, [], None, batch, None, 0, 0, tp, generation_id=feed.generation)
+
+    def track_message(self, message: Any) -> None:
+        """`Batch.done` stands in for Faust's acknowledgements."""
+
+    def ack(self, message: Any) -> bool:
+        return False
+
+    async def commit(self, topics: Any = None, start_new_transaction: bool = True) -> bool:
+        """A commit that fails only means some work is done again, so it is no reason to crash."""
+        if not self._done:
+            return False
+        done, self._done = self._done, {}
+        try:
+            offsets = {driver.ensure_aiokafka_TP(tp): offset for tp, offset in done.items() if tp in self.assignment()}
+            await asyncio.wait_for(self._thread.run(self._thread._ensure_consumer().commit(offsets)), _COMMIT_S)
+        except (KafkaError, TimeoutError) as error:
+            log.debug("Offsets were not committed: %r", error)
+            self._done = done | self._done
+            return False
+        return True
+
+
+class _Feed:
+    """The flow of batches in one assignment. It bounds memory: one batch of a partition at a time, and few in all."""
+
+    def __init__(self, assignment: Any, generation: int, unlimited_topic: str) -> None:
+        self.assignment, self.generation, self.unlimited_topic = assignment, generation, unlimited_topic
+        self.positions: dict[TP, int] = {}
+        self.in_hand: set[TP] = set()
+        self.resting: set[TP] = set()
+        self.released = asyncio.Event()
+
+    def wants(self, tp: TP) -> bool:
+        if tp in self.in_hand or tp in self.resting:
+            return False
+        limited = sum(each.topic != self.unlimited_topic for each in self.in_hand.copy())
+        return tp.topic == self.unlimited_topic or limited < _MOST_IN_HAND
+
+    def wake(self, tp: TP) -> None:
+        self.resting.discard(tp)
+        self.released.set()
+
+
+class _Transport(driver.Transport):
+    Consumer = _Consumer
+
+
+class _Tables(TableManager):
+    async def on_start(self) -> None:
+        self._tables_registered.set()
+
+    async def on_rebalance(self, *_: Any, **__: Any) -> None:
+        await self.app._fetcher.maybe_start()  # type: ignore[attr-defined]
+
+    def on_partitions_revoked(self, revoked: set[TP]) -> None:
+        """There is no recovery to interrupt."""
+
+
+class _AlwaysFlowing(FlowControlEvent):
+    def suspend(self) -> None:
+        """While Faust is suspended its streams skip messages."""
+
+    def clear(self) -> None:
+        """And this would empty their queues."""
+
+
+class Undecoded(faust.Schema):
+    def loads_value(self, app: Any, message: Any, **_: Any) -> Any:
+        return message.value
+
+
+class App(faust.App):
+    unlimited_topic = ""
+    """One of its partitions may be slow for long, so its batches must not use up the room for others."""
+
+    def __init__(self, name: str, **settings: Any) -> None:
+        super().__init__(name, TableManager=_Tables, **settings)
+        self.boot_strategy.enable_kafka_producer = False
+        self.boot_strategy.enable_sensors = False
+
+    def _new_transport(self) -> _Transport:
+        return _Transport(self.conf.broker_consumer, self)
+
+    @cached_property
+    def flow_control(self) -> FlowControlEvent:  # type: ignore[override]
+        return _AlwaysFlowing(initially_suspended=False, loop=self.loop)
+
+
+def rocksdb_path(table: Any, shard: int) -> Path:
+    path: Path = table.data.partition_path(shard)
+    return path

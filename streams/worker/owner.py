@@ -1,0 +1,118 @@
+"""Drives one shard for as long as it is this worker's: opens it, folds its log, commits, and opens it again if need be.
+
+The engine runs on the event loop. All that blocks runs in the shard's own thread, one call at a time.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from streams.engine.settings import Policy
+from streams.engine.shard import Shard
+from streams.errors import Failure
+from streams.formats.envelopes import decode_entry
+from streams.formats.records import Records
+from streams.kafka.cluster import Cluster
+from streams.kafka.reading import Stalled, read_ranges
+from streams.kafka.watermarks import Unreadable, high_watermark
+from streams.kafka.writing import Interrupted
+from streams.worker.commit import Committer
+from streams.worker.faust_patches import Batch
+from streams.worker.journal import Journal
+from streams.worker.state import Damaged, State
+from streams.worker.watchdog import Watchdog
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+_COMMIT_EVERY_S = 0.7
+_COMMIT_BYTES = 16 << 20
+_REOPEN_AFTER_S = 1.5  # time for a worker that was fenced to learn that the shard is no longer its own
+
+
+class ShardOwner:
+    def __init__(
+        self, number: int, cluster: Cluster, policy: Policy, state: State, watchdog: Watchdog, journal: Journal
+    ) -> None:
+        self._number, self._cluster, self._policy, self._state = number, cluster, policy, state
+        self._watchdog, self._journal = watchdog, journal
+        self._log = cluster.topic("shards"), number
+        self._batches: asyncio.Queue[Batch] = asyncio.Queue()
+        self._thread = ThreadPoolExecutor(1, f"shard-{number}")
+        self._uncommitted: Callable[[], None] | None = None
+        self._commit_due = 0.0
+        self.is_open = False
+        self.needs_cuts = True
+
+    def submit(self, batch: Batch) -> None:
+        self._batches.put_nowait(batch)
+
+    async def run(self) -> None:
+        """Until cancelled. Work that is not committed by then is done again by the next owner."""
+        with self._watchdog.watching(f"shard {self._number}") as self._beat:
+            try:
+                while True:
+                    try:
+                        await self._serve()
+                    except (Interrupted, Stalled, Unreadable, Damaged) as error:
+                        log.warning("Shard %d will be opened again: %s", self._number, error)
+                        await self._blocking(self._state.wipe if isinstance(error, Damaged) else self._state.close)
+                    self.is_open, self.needs_cuts, self._uncommitted = False, True, None
+                    await asyncio.sleep(_REOPEN_AFTER_S)
+            finally:
+                await asyncio.shield(self._blocking(self._state.close))
+                self._thread.shutdown(wait=False)
+
+    async def _serve(self) -> None:
+        self._committer = await self._blocking(Committer, self._cluster, self._number, self._state, self._beat)
+        self._shard = Shard(self._state, self._policy)
+        if self._shard.position > await self._blocking(high_watermark, self._cluster.admin, *self._log):
+            raise Failure(f"{self._log[0]} was recreated or has lost records: start workers under a new --name")
+        self.is_open, read_to = True, self._shard.position
+        while True:
+            try:
+                async with asyncio.timeout(self._commit_due - time.monotonic() if self._uncommitted else None):
+                    batch = await self._batches.get()
+            except TimeoutError:
+                await self._commit()
+                continue
+            batch.release()
+            if batch.records.start > read_to:
+                await self._catch_up(read_to, batch.records.start)
+            await self._fold(batch.records)
+            read_to, self._uncommitted = max(read_to, batch.records.end), batch.done
+            self.needs_cuts = self._shard.needs_cuts
+            await self._pause()
+
+    async def _catch_up(self, start: int, end: int) -> None:
+        """Read again what was folded but not committed when the shard was last open."""
+        missed = read_ranges(self._cluster, {self._log: (start, end)}, batch=50)
+        while records := await self._blocking(next, missed, None):
+            await self._fold(records)
+
+    async def _fold(self, records: Records) -> None:
+        for _ in self._shard.fold(zip(records.offsets, map(decode_entry, records.values), strict=True)):
+            await self._pause()
+
+    async def _pause(self) -> None:
+        self._beat()
+        shard = self._shard
+        if shard.has_decided or shard.uncommitted_bytes > _COMMIT_BYTES or time.monotonic() >= self._commit_due:
+            await self._commit()
+        else:
+            await asyncio.sleep(0)
+
+    async def _commit(self) -> None:
+        checkpoint = self._shard.checkpoint()
+        await self._blocking(self._committer.commit, checkpoint)
+        self._commit_due = time.monotonic() + _COMMIT_EVERY_S
+        if self._uncommitted:
+            self._uncommitted()
+            self._uncommitted = None
+        self._journal.note(checkpoint.reports)
+
+    def _blocking(self, function: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
+        return asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)

@@ -1,0 +1,88 @@
+"""A worker's life as a process: what it checks at the start, and how it ends."""
+
+import asyncio
+import gc
+import logging
+import os
+import signal
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+from streams import wallclock
+from streams.errors import Failure
+from streams.formats import declaring
+from streams.formats.config import Config
+from streams.kafka.cluster import Cluster
+from streams.kafka.declarations import declare, read_book, read_definitions
+from streams.kafka.topics import ensure_event_topics, ensure_own_topics
+from streams.worker.app import Worker
+from streams.worker.state import claim_folder
+
+log = logging.getLogger(__name__)
+
+_SHUTDOWN_S = 6
+
+
+def run_worker(
+    cluster: Cluster, config: Config, state_dir: Path, on_start: Callable[[Worker], None], on_exit: Callable[[], None]
+) -> NoReturn:
+    """Leaves by `os._exit`, because Faust's shutdown and a thread that waits on Kafka can each take for ever."""
+    folder = claim_folder(state_dir, cluster.name)
+    ensure_event_topics(cluster, config.event_topics)
+    shards = ensure_own_topics(cluster, config)
+    _declare_missing(cluster, config)
+    # Batches hold many objects and no cycles, so the collector's default pace would only waste time.
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 20)
+    leaving = threading.Lock()
+
+    def leave(code: int) -> NoReturn:
+        with leaving:
+            try:
+                on_exit()
+            finally:
+                os._exit(code)
+
+    def fail(error: BaseException) -> NoReturn:
+        log.error("The worker is exiting: %s", error, exc_info=None if isinstance(error, Failure) else error)
+        leave(1)
+
+    async def live() -> None:
+        worker, signalled = Worker(cluster, config, shards, folder, fail), asyncio.Event()
+        for number in signal.SIGINT, signal.SIGTERM:
+            asyncio.get_running_loop().add_signal_handler(number, signalled.set)
+        on_start(worker)
+        running, asked = asyncio.create_task(worker.run()), asyncio.create_task(signalled.wait())
+        await asyncio.wait([running, asked], return_when=asyncio.FIRST_COMPLETED)
+        if not signalled.is_set():
+            fail(running.exception() or Failure("Faust stopped"))
+        log.info("Stopping")
+        threading.Timer(_SHUTDOWN_S, leave, [0]).start()
+        try:
+            await worker.stop()
+        finally:
+            leave(0)
+
+    asyncio.run(live())
+    raise AssertionError("unreachable")
+
+
+def _declare_missing(cluster: Cluster, config: Config) -> None:
+    """Only warns of experiments that differ, so that a worker with an old file neither crashes nor undoes a change."""
+    if not config.experiments:
+        return
+    now, book = wallclock.now(), declaring.Book(read_definitions(cluster), {})
+    for name, keys in declaring.differences(book, config.experiments).items():
+        log.warning(
+            "The config differs from the stored definition of %r in %s. The stored one stays in force: change it with "
+            "`armwatch experiments apply`",
+            name,
+            ", ".join(keys),
+        )
+    if config.experiments.keys() - book.definitions.keys():
+        created = declare(
+            cluster, read_book(cluster, now), lambda book: declaring.create_missing(book, config.experiments, now)
+        )
+        log.info("Declared %d experiments", len(created))
