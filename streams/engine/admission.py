@@ -53,7 +53,9 @@ class Admission:
 
     def _runs(self, routes: Ints) -> list[tuple[Run, int]]:
         slots, counts = np.unique(routes >> 32, return_counts=True)
-        return [(self._roster.by_slot[slot], count) for slot, count in zip(slots.tolist(), counts.tolist(), strict=True)]
+        return [
+            (self._roster.by_slot[slot], count) for slot, count in zip(slots.tolist(), counts.tolist(), strict=True)
+        ]
 
     def _route_all(self, arrived: Arrived, now: int, rejects: list[Reject]) -> Ints:
         known = self._routes.get

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from streams.engine.reports import RunName, Status
 from streams.engine.rows import ENDED, RUN, Rows
 from streams.engine.run import Run
-from streams.engine.settings import Definition, Policy, Settings, aligned, frozen_differences
+from streams.engine.settings import Definition, Policy, aligned, frozen_differences
 from streams.engine.units import DAY, LONG_AGO
 
 IDLE_LIFE = 7 * DAY
@@ -49,7 +49,9 @@ class Roster:
             return "unwatched"
         if self._undeclared >= self._policy.most_undeclared:
             return "too_many_experiments"
-        return self._begin(RunName(experiment, ended.number + 1, replace(self._policy.defaults, shadow=True)), None, now)
+        return self._begin(
+            RunName(experiment, ended.number + 1, replace(self._policy.defaults, shadow=True)), None, now
+        )
 
     def touch(self, run: Run, *, report: bool = True) -> None:
         """The run has changed. `report` says whether its status has."""
@@ -67,15 +69,15 @@ class Roster:
             self.touch(run)
             self.next_sweep = LONG_AGO
             return
-        restarted_at = definition.restarted_at
         if run is not None:
             self._end(run, now)
-            restarted_at = definition.written_at if restarted_at is None else restarted_at
+            if definition.restarted_at is None:
+                definition = replace(definition, restarted_at=definition.written_at)
         last = self._ended(experiment).number
         if definition.ended and last >= definition.run:
             self._put_ended(experiment, Ended(last, declared=True))
             return
-        name = RunName(experiment, max(definition.run, last + 1), _from(settings, restarted_at))
+        name = RunName(experiment, max(definition.run, last + 1), definition.in_force)
         run = self._begin(name, definition.run, now)
         if definition.ended:
             self._end(run, now)
@@ -150,9 +152,3 @@ def _continues(run: Run, definition: Definition) -> bool:
         return run.declared_as == definition.run
     agree = not frozen_differences(run.settings, definition.settings, definition.written_at)
     return agree and definition.restarted_at is None
-
-
-def _from(settings: Settings, restarted_at: int | None) -> Settings:
-    if restarted_at is None:
-        return settings
-    return replace(settings, start=max(restarted_at, LONG_AGO if settings.start is None else settings.start))

@@ -110,6 +110,12 @@ class Definition(Struct, frozen=True):
     filed_steps: int = 0
     """How many of the ramp's steps came from a config file. Commands appended the rest."""
 
+    @property
+    def in_force(self) -> Settings:
+        """`settings` stays as it was declared, so that the same file still agrees with it after a restart."""
+        starts = [start for start in (self.settings.start, self.restarted_at) if start is not None]
+        return replace(self.settings, start=max(starts, default=None))
+
 
 class Policy(Struct, frozen=True):
     """How a shard treats what no definition covers."""

@@ -90,8 +90,12 @@ def end(book: Book, name: str, now: int) -> Change:
 def restart(book: Book, name: str, at: int, now: int) -> Change:
     stored = _known(book, name, now)
     if stored.settings.until is not None and stored.settings.until <= at:
-        raise InputError(f"{name}: its `until` is before the restart; change that in the file, and apply with --restart")
-    return Change("restarted", replace(stored, run=book.last_run(name) + 1, restarted_at=at, ended=False, written_at=now))
+        raise InputError(
+            f"{name}: its `until` is before the restart; change that in the file, and apply with --restart"
+        )
+    return Change(
+        "restarted", replace(stored, run=book.last_run(name) + 1, restarted_at=at, ended=False, written_at=now)
+    )
 
 
 def ramp(book: Book, name: str, split: Mapping[str, float], at: int, now: int) -> Change:
@@ -101,9 +105,17 @@ def ramp(book: Book, name: str, split: Mapping[str, float], at: int, now: int) -
     if stored.ended:
         raise InputError(f"{name} has ended: restart it first")
     if at < now:
-        raise InputError(f"{name}: a ramp step cannot be in the past, where events are already counted; restart the run")
+        raise InputError(
+            f"{name}: a ramp step cannot be in the past, where events are already counted; restart the run"
+        )
     with at_key(f"{name}: ramp step"):
         return Change("ramped", replace(stored, settings=with_step(stored.settings, at, split), written_at=now))
+
+
+def describe(book: Book, name: str) -> Json:
+    stored = book.definitions[name]
+    settings = describe_settings(stored.in_force)
+    return {"experiment": name, "run": book.last_run(name), "ended": stored.ended, "settings": settings}
 
 
 def _create(book: Book, name: str, settings: Settings, now: int) -> Change:

@@ -41,7 +41,9 @@ def render(reports: Reports, name: str, shard: int) -> Iterator[Messages]:
     for status in statuses(reports.statuses, shard):
         yield Messages("status", status["experiment"].encode(), [orjson.dumps(status)])
     if reports.rejects:
-        yield Messages("rejects", None, [orjson.dumps({"schema": SCHEMA, **each._asdict()}) for each in reports.rejects])
+        yield Messages(
+            "rejects", None, [orjson.dumps({"schema": SCHEMA, **each._asdict()}) for each in reports.rejects]
+        )
     if reports.heartbeat:
         yield Messages("heartbeats", str(shard).encode(), [orjson.dumps(_heartbeat(reports.heartbeat, shard))])
 

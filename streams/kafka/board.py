@@ -1,5 +1,6 @@
 """The latest status of every experiment, kept fresh by its shard's heartbeat."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 import orjson
@@ -42,6 +43,11 @@ class Board:
 
     def heartbeats(self) -> list[Json]:
         return [orjson.loads(value) for value in list(self._latest["heartbeats"].values())]
+
+    def tallies(self) -> dict[str, Counter[str]]:
+        """What all shards have `ignored` and `rejected` outside any run, by reason."""
+        beats = self.heartbeats()
+        return {group: sum((Counter(beat[group]) for beat in beats), Counter()) for group in ("ignored", "rejected")}
 
     def statuses(self, now: int) -> dict[str, Json]:
         heartbeats = {heartbeat["shard"]: heartbeat for heartbeat in self.heartbeats()}

@@ -27,7 +27,9 @@ class Cluster:
 
     def __init__(self, connection: Connection, name: str) -> None:
         if not connection.broker:
-            raise InputError("no broker: give --broker HOST:PORT, set ARMWATCH_BROKER, or set kafka.broker in the config")
+            raise InputError(
+                "no broker: give --broker HOST:PORT, set ARMWATCH_BROKER, or set kafka.broker in the config"
+            )
         self.addresses = [address.strip() for address in connection.broker.split(",")]
         if not all((match := _ADDRESS.fullmatch(address)) and 0 < int(match[2]) < 65536 for address in self.addresses):
             raise InputError("the broker must be given as HOST:PORT, or several of those with commas between")

@@ -3,14 +3,14 @@
 import logging
 import socket
 import subprocess
-import sys
 import time
 import uuid
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
+from streams.children import child
 from streams.errors import Failure, InputError
 from streams.kafka.java import KAFKA_VERSION, class_path, find_java
 
@@ -18,17 +18,8 @@ log = logging.getLogger(__name__)
 
 HOST = "127.0.0.1"
 _START_S = 120
-_STOP_S = 6
+_STOP_S = 3
 _READY = "Kafka Server started"
-
-# Waits for its standard input to close, which happens however its parent dies, and then ends the broker.
-_MINDER = """
-import contextlib, os, signal, sys
-signal.signal(signal.SIGINT, signal.SIG_IGN)
-sys.stdin.read()
-with contextlib.suppress(ProcessLookupError):
-    os.kill(int(sys.argv[1]), signal.SIGKILL)
-"""
 
 
 class LocalBroker:
@@ -79,15 +70,7 @@ class LocalBroker:
                 raise Failure(f"cannot format {self._folder}: {(done.stdout + done.stderr).strip()[-300:]}")
 
     def _launch(self, command: list[str]) -> None:
-        with self.log_file.open("wb") as output:
-            # In a session of its own, so that Ctrl-C reaches us first and clients can close before it does.
-            self.process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
-            )
-        minder = subprocess.Popen(
-            [sys.executable, "-IS", "-c", _MINDER, str(self.process.pid)], stdin=subprocess.PIPE, start_new_session=True
-        )
-        self._cleanup.callback(_end, self.process, minder)
+        self.process = self._cleanup.enter_context(child(command, self.log_file, _STOP_S))
         deadline = time.monotonic() + _START_S
         while _READY not in (said := self.log_file.read_text(errors="replace")):
             if self.process.poll() is not None or time.monotonic() > deadline:
@@ -110,18 +93,6 @@ def _is_free(port: int) -> bool:
     except OSError:
         return False
     return True
-
-
-def _end(broker: "subprocess.Popen[bytes]", minder: "subprocess.Popen[bytes]") -> None:
-    try:
-        broker.terminate()
-        with suppress(subprocess.TimeoutExpired):
-            broker.wait(_STOP_S)
-    finally:
-        broker.kill()
-        minder.kill()
-        broker.wait()
-        minder.communicate()
 
 
 def _escaped(value: str) -> str:

@@ -68,7 +68,7 @@ def ensure_own_topics(cluster: Cluster, config: Config) -> int:
     shards = shard_count(cluster, config)
     plans = plan_topics(cluster.name, shards)
     shapes = describe(cluster.admin, [plan.name for plan in plans])
-    verify(cluster, plans, shapes)
+    _verify(cluster, plans, shapes)
     if cluster.topic("shards") not in shapes and cluster.connection.create_topics:
         # Offsets left from an earlier life under this name would skip events that the new shards have never had.
         with suppress(KafkaException):
@@ -86,13 +86,28 @@ def ensure_event_topics(cluster: Cluster, topics: list[str]) -> None:
     require(cluster, topics)
 
 
+def inspect_topics(cluster: Cluster, config: Config) -> tuple[list[str], list[str]]:
+    """The event topics that exist, and what would keep a worker from starting. Changes nothing."""
+    plans = plan_topics(cluster.name, shard_count(cluster, config))
+    own = [plan.name for plan in plans]
+    shapes, problems = describe(cluster.admin, [*own, *config.event_topics]), []
+    creatable = [*own, DEFAULT_TOPIC] if cluster.connection.create_topics else []
+    if missing := [topic for topic in [*config.event_topics, *own] if topic not in [*shapes, *creatable]]:
+        problems.append(f"these topics are missing: {', '.join(missing)}")
+    try:
+        _verify(cluster, plans, shapes)
+    except Failure as error:
+        problems.append(str(error))
+    return [topic for topic in config.event_topics if topic in shapes], problems
+
+
 def require(cluster: Cluster, topics: list[str]) -> None:
     found = describe(cluster.admin, topics)
     if missing := [topic for topic in topics if topic not in found]:
         raise InputError(f"there is no topic {', '.join(missing)}: check the name, or create it")
 
 
-def verify(cluster: Cluster, plans: list[TopicPlan], shapes: dict[str, Shape]) -> None:
+def _verify(cluster: Cluster, plans: list[TopicPlan], shapes: dict[str, Shape]) -> None:
     plans = [plan for plan in plans if plan.name in shapes]
     if not plans:
         return
@@ -114,7 +129,9 @@ def verify(cluster: Cluster, plans: list[TopicPlan], shapes: dict[str, Shape]) -
 def _verify_settings(plan: TopicPlan, actual: dict[str, str]) -> None:
     wanted = plan.settings
     if actual["cleanup.policy"] != wanted["cleanup.policy"]:
-        raise Failure(f"{plan.name} has cleanup.policy={actual['cleanup.policy']}; set it to {wanted['cleanup.policy']}")
+        raise Failure(
+            f"{plan.name} has cleanup.policy={actual['cleanup.policy']}; set it to {wanted['cleanup.policy']}"
+        )
     if int(actual.get("delete.retention.ms") or _DAY_MS) < int(wanted.get("delete.retention.ms", 0)):
         raise Failure(f"{plan.name} needs a delete.retention.ms of at least {wanted['delete.retention.ms']}")
     if wanted.get("retention.ms") == "-1" != actual.get("retention.ms"):

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+from msgspec.structs import replace
 
 from streams.engine import limits
 from streams.engine.log import ITEM, Cut, Declared, Entry, Envelope, Label, Watermarks
@@ -42,7 +43,11 @@ class Result:
 class Analysis:
     def __init__(self, config: Config, definitions: Iterable[Definition], *, keep_traces: bool = False) -> None:
         self._name, self._keep_traces = config.name, keep_traces
-        policy = Policy(_DEFINITIONS, config.defaults, config.watch_undeclared, limits.UNDECLARED_EXPERIMENTS)
+        defaults = config.defaults
+        if keep_traces:
+            defaults = replace(defaults, estimates="all")
+            definitions = [replace(each, settings=replace(each.settings, estimates="all")) for each in definitions]
+        policy = Policy(_DEFINITIONS, defaults, config.watch_undeclared, limits.UNDECLARED_EXPERIMENTS)
         self._store = MemoryStore()
         self._shard = Shard(self._store, policy)
         self._decisions: list[Trace] = []

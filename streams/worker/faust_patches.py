@@ -98,7 +98,9 @@ def _take(fetcher: Any, tp: TP, state: Any) -> Records:
         unread = result._partition_records
         unread._consumer_record = lambda _, record: record  # wrapping each record costs more than parsing it
         size, chunk = 0, 8
-        while size < _MOST_BYTES and len(records) < MOST_RECORDS and (more := [*islice(unread._records_iterator, chunk)]):
+        while (
+            size < _MOST_BYTES and len(records) < MOST_RECORDS and (more := [*islice(unread._records_iterator, chunk)])
+        ):
             records += more
             size += sum(map(len, filter(None, map(attrgetter("value"), more))))
             chunk = min(chunk * 2, 256)

@@ -1,6 +1,7 @@
 """A file's rows to columns, with its bad rows counted by reason."""
 
 import io
+import logging
 import re
 import sys
 from collections import Counter, defaultdict
@@ -22,6 +23,8 @@ from streams.formats.files.rows import Row, json_rows, normalised, parquet_rows,
 from streams.formats.mapping import Source, mapped_columns
 from streams.formats.records import Records
 from streams.formats.tables import suggest
+
+log = logging.getLogger(__name__)
 
 _CHUNK = 20_000
 _LINES_KEPT = 5
@@ -61,6 +64,16 @@ class BadRows:
         self.counts[cause] += 1
         if len(self.lines[cause]) < _LINES_KEPT:
             self.lines[cause].append(line)
+
+    def by_reason(self) -> dict[str, int]:
+        totals: Counter[str] = Counter()
+        for cause, count in self.counts.items():
+            totals[cause.reason] += count
+        return dict(totals)
+
+    def log(self) -> None:
+        for line in self.describe():
+            log.warning("%s", line)
 
     def describe(self, most: int = 20) -> list[str]:
         return [
@@ -127,7 +140,9 @@ def _read_whole(
         dates.settle()
         yield from (ready(*each) for each in held)
     if not spans:
-        hint = "; name its columns with --map FIELD=COLUMN" if any("missing" in each.reason for each in bad.counts) else ""
+        hint = (
+            "; name its columns with --map FIELD=COLUMN" if any("missing" in each.reason for each in bad.counts) else ""
+        )
         raise InputError(f"it has no usable row{''.join(f': {line}' for line in bad.describe(1))}{hint}")
     dates.check_span(min(spans), max(spans))
 
@@ -171,7 +186,9 @@ def _chunk(rows: list[Row], columns: Columns, dates: Dates, bad: BadRows) -> Chu
     for name in ("id", "unit", "time"):
         for row, value in enumerate(columns.values.get(name, ())):
             if type(value) is str and "E+" in value and _ROUNDED.fullmatch(value):
-                columns.settled.setdefault(row, Unusable("rounded", f"a spreadsheet has rounded `{name}`, as in 1.2E+17"))
+                columns.settled.setdefault(
+                    row, Unusable("rounded", f"a spreadsheet has rounded `{name}`, as in 1.2E+17")
+                )
     parsed = parse_columns(columns)
     first, lines = columns.offsets[0], [line for line, _ in rows]
     unusable = {index: label for index, label in enumerate(parsed.labels) if type(label) is Unusable}

@@ -49,7 +49,10 @@ def table_rows(lines: Iterator[str], wanted: Collection[str]) -> Iterator[Row]:
         if last_line > line:
             _refuse_if_swallowed(cells, delimiter, len(header), line)
         if any(stripped[len(header) :]):
-            yield line, Unusable("too_many_cells", "the row has more cells than the header; quote cells with delimiters")
+            yield (
+                line,
+                Unusable("too_many_cells", "the row has more cells than the header; quote cells with delimiters"),
+            )
         else:
             yield line, {name: None if cell in _NULLS else cell for name, cell in zip(header, stripped, strict=False)}
 

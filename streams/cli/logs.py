@@ -1,0 +1,30 @@
+"""The log, on standard error."""
+
+import logging
+import os
+import time
+
+from streams.formats.text import printable
+
+# They report every retry of an outage. armwatch says once what matters, and whatever is fatal reaches it as an error.
+_CHATTY = ("aiokafka", "faust", "mode", "librdkafka", "matplotlib")
+
+
+class _Formatter(logging.Formatter):
+    converter = time.gmtime  # type: ignore[assignment]
+
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return printable(super().formatMessage(record))
+
+
+def start_logging(*, service: bool = False) -> None:
+    """A service's lines carry the time and the level."""
+    handler = logging.StreamHandler()
+    layout = "%(asctime)s %(levelname)s %(message)s" if service else "%(message)s"
+    handler.setFormatter(_Formatter(layout, "%Y-%m-%dT%H:%M:%SZ"))
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.getLogger("streams").setLevel(logging.INFO)
+    # Never DEBUG, at which aiokafka prints its login requests.
+    level = logging.INFO if os.environ.get("ARMWATCH_VERBOSE") else logging.CRITICAL + 1
+    for name in _CHATTY:
+        logging.getLogger(name).setLevel(level)

@@ -1,0 +1,35 @@
+from pathlib import Path
+
+import click
+
+from streams.cli import options
+
+
+@click.command("replay")
+@options.kafka
+@options.topics
+@options.as_json
+@options.plot
+def command(
+    config_file: Path | None,
+    broker: str | None,
+    name: str | None,
+    topics: tuple[str, ...],
+    as_json: bool,
+    plot: Path | None,
+) -> None:
+    """Analyse what the event topics hold, and write nothing.
+
+    An experiment in the config is analysed as the config says, and any other as it is stored in Kafka.
+    """
+    from streams.cli.printing import progress
+    from streams.cli.results import present
+    from streams.offline.plotting import check_can_plot
+    from streams.offline.replay import replay
+
+    config = options.load(config_file, broker, name, topics)
+    if plot:
+        check_can_plot(plot)
+    with progress("Reading") as on_progress:
+        result = replay(options.connect(config), config, on_progress, keep_traces=plot is not None)
+    present(result, as_json, plot)

@@ -1,0 +1,1 @@
+"""`armwatch demo`: the whole product on this machine, with simulated traffic."""

@@ -1,0 +1,32 @@
+"""What an administrator must provide: topics, their settings, and rights."""
+
+from streams.formats.config import DEFAULT_TOPIC, Config
+from streams.formats.figures import Json
+from streams.kafka.topics import DEFAULT_SHARDS, plan_topics
+
+
+def requirements(config: Config) -> Json:
+    plans = plan_topics(config.name, config.shards or DEFAULT_SHARDS)
+    create = ["Create"] if config.kafka.create_topics else []
+
+    def right(resource: str, name: str, operations: list[str], pattern: str = "literal") -> Json:
+        return {"resource": resource, "name": name, "pattern": pattern, "operations": operations}
+
+    return {
+        "event_topics": config.event_topics,
+        "topics": [{"name": plan.name, "partitions": plan.partitions, "settings": plan.settings} for plan in plans],
+        "acls": [
+            *(
+                right("topic", topic, ["Describe", "Read", *(create if topic == DEFAULT_TOPIC else [])])
+                for topic in config.event_topics
+            ),
+            right("topic", f"{config.name}.", ["Describe", "DescribeConfigs", "Read", "Write", *create], "prefixed"),
+            right("group", config.name, ["Describe", "Read"]),
+            right("transactional_id", f"{config.name}.", ["Describe", "Write"], "prefixed"),
+        ],
+        "notes": [
+            "Use the cluster's usual replication for every topic.",
+            "Every topic must accept records of 1 MB, which is Kafka's default.",
+            "`armwatch send` also needs Write on the event topic.",
+        ],
+    }
