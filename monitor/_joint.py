@@ -65,7 +65,7 @@ def _nearest_level(a: Real, b: Real, ratio: Real, phi: Real) -> Floats:
 
 def _deviance_on_line(a: Real, b: Real, ratio: Real, phi: Real) -> Floats:
     level = _nearest_level(a, b, ratio, phi)
-    return deviance(a, level, phi) + deviance(b, ratio * level, phi)
+    return np.asarray(deviance(a, level, phi) + deviance(b, ratio * level, phi))
 
 
 # Both misses compare square roots of deviances, which are nearly straight, so that Newton's method needs few steps.

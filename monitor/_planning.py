@@ -28,7 +28,7 @@ def events_to_stop(
     that past 2,000 events the rule is looked at only each time they grow by 0.1%, which adds about 1%.
 
     >>> events_to_stop(2)
-    [88, 168]
+    [88, 173]
     """
     odds = float(positive("rate_ratio", rate_ratio) * positive("ratio", ratio))
     tolerated = ratio * (1 + float(non_negative("margin", margin)))

@@ -59,8 +59,8 @@ def application(histories: Sequence[History]) -> Figure:
         difference.set_ylabel("events added\nby the treatment")
         arms.legend(loc="upper left")
         p_value.legend(loc="lower left")
-        p_value.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))  # type: ignore[no-untyped-call]
-        p_value.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        p_value.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+        p_value.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return figure
 
 
@@ -78,7 +78,7 @@ def _literal(text: str) -> str:
 
 
 def _band(axes: Axes, times: Any, middle: Any, ends: Any, colour: str, label: str | None) -> None:
-    axes.fill_between(times, *ends, step="post", color=colour, alpha=0.22, linewidth=0)
+    axes.fill_between(times, ends[0], ends[1], step="post", color=colour, alpha=0.22, linewidth=0)
     if middle is not None:
         axes.step(times, middle, where="post", color=colour, label=label)
 

@@ -123,7 +123,8 @@ def _log_e(stretches: list[Stretch], settings: Settings) -> Floats:
 def _expected(moments: Ints, settings: Settings) -> Floats:
     """The baseline's count by the latest time so far: an event out of order must not shrink it."""
     assert settings.baseline is not None and settings.start is not None
-    return (np.maximum.accumulate(moments) - settings.start) / settings.baseline.period * settings.baseline.events
+    elapsed: Ints = np.maximum.accumulate(moments) - settings.start
+    return elapsed / settings.baseline.period * settings.baseline.events
 
 
 def _withheld(

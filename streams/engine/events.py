@@ -48,7 +48,7 @@ def by_slot(events: Table) -> Ints:
     """The stable order that brings each run's events together."""
     slots = events["slot"] - events["slot"].min()
     # NumPy sorts 16-bit keys in linear time.
-    return (slots.astype(np.uint16) if slots.max() <= 0xFFFF else slots).argsort(kind="stable")
+    return np.argsort(slots.astype(np.uint16) if slots.max() <= 0xFFFF else slots, kind="stable")
 
 
 def with_ties_settled(events: Table) -> tuple[Table, Ints]:

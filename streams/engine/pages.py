@@ -54,7 +54,9 @@ class Pages:
             part = events[start : start + PAGE_EVENTS]
             times = part["time"]
             self._serial += 1
-            page = Page(*part[["slot", "time"]].item(0), self._serial, len(part), int(times.min()), int(times.max()))
+            page = Page(
+                part["slot"].item(0), times.item(0), self._serial, len(part), int(times.min()), int(times.max())
+            )
             insort(self._pages, page)
             self._rows.create(self._key(page), part.tobytes())
 

@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec import Struct, field
 
-from streams.engine.comparison import Comparison, Outcome
+from streams.engine.comparison import Comparison
 from streams.engine.events import CONTROL, EXPOSURE
 from streams.engine.evidence import Counted
 from streams.engine.guards.split import SplitCheck, SplitState, WrongSplit
@@ -49,7 +49,7 @@ class Run(Struct):
         if arm in self.unknown_arms or len(self.unknown_arms) < _MOST_UNKNOWN_ARMS:
             self.unknown_arms[arm] = self.unknown_arms.get(arm, 0) + count
 
-    def count(self, events: Table, ticks: Ints, rows: Rows, reports: Reports) -> None:
+    def count(self, events: Table, ticks: Ints, rows: Rows, reports: Reports, estimates: str) -> None:
         """Count `events` in the order given, and evaluate after each tick."""
         self.waiting -= len(events)
         counted, exposures = self.screen.pass_through(events, ticks, self.settings, rows), None
@@ -62,9 +62,11 @@ class Run(Struct):
         for comparison in self.comparisons:
             own = self._own(comparison, counted)
             if len(own.tick):
-                guards = [WrongSplit(split, comparison.arm)] if self.split.mismatched else []
+                guards = [WrongSplit(split, comparison.arm)] if self.split.exposures else []
                 outcome = comparison.add(own, self.settings, guards, self.hold)
-                self._report_estimates(comparison, outcome, reports)
+                if estimates != "none":
+                    readings = outcome.readings if estimates == "all" else comparison.sample(outcome.readings)
+                    reports.estimates += [self._trace(comparison, readings)] if len(readings) else []
                 if outcome.stop is not None:
                     reading = outcome.readings[outcome.stop : outcome.stop + 1].copy()
                     stops.append((outcome.ticks[outcome.stop], -reading["log_e"][0], self._trace(comparison, reading)))
@@ -113,11 +115,6 @@ class Run(Struct):
             has_traffic = np.array([self.settings.weights_in(phase)[comparison.arm] > 0 for phase in phases])
             own |= (counted.arm == CONTROL) & has_traffic[counted.phase]
         return counted.where((own & (counted.metric == comparison.metric)).nonzero()[0])
-
-    def _report_estimates(self, comparison: Comparison, outcome: Outcome, reports: Reports) -> None:
-        readings = outcome.readings if self.settings.estimates == "all" else comparison.sample(outcome.readings)
-        if len(readings):
-            reports.estimates.append(self._trace(comparison, readings))
 
     def _trace(self, comparison: Comparison, readings: Table) -> Trace:
         return Trace(self.name, comparison.arm, comparison.metric, readings)

@@ -26,7 +26,7 @@ class Screen(Struct, array_like=True):
 
     def ignore(self, reason: str, count: int) -> None:
         if count:
-            self.ignored[reason] = self.ignored.get(reason, 0) + int(count)
+            self.ignored[reason] = self.ignored.get(reason, 0) + count
 
     def pass_through(self, events: Table, ticks: Ints, settings: Settings, rows: Rows) -> Counted:
         time, arrival, metric = events["time"], events["arrival"], events["metric"]
@@ -63,7 +63,7 @@ class Screen(Struct, array_like=True):
         return Seen(rows, prefix + b"i"), Seen(rows, prefix + b"u")
 
     def _drop(self, counts: Flags, reason: str, applies: Flags) -> None:
-        self.ignore(reason, np.count_nonzero(counts & applies))
+        self.ignore(reason, int(np.count_nonzero(counts & applies)))
         counts &= ~applies
 
     def _drop_repeats(self, counts: Flags, reason: str, seen: Seen, keys: Hashes, has_key: Flags) -> None:

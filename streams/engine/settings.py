@@ -124,3 +124,5 @@ class Policy(Struct, frozen=True):
     defaults: Settings
     watch_undeclared: bool
     most_undeclared: int
+    estimates: str | None = None
+    """If given, "all" or "none", in place of each run's own setting."""

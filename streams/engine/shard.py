@@ -49,7 +49,7 @@ class Checkpoint(NamedTuple):
 
 class Shard:
     def __init__(self, store: Store, policy: Policy) -> None:
-        self._rows = Rows(store)
+        self._rows, self._policy = Rows(store), policy
         self._head = _read_head(self._rows.get(HEAD))
         self._progress = self._head.progress
         self._definitions = policy.definitions_topic, 0
@@ -192,7 +192,8 @@ class Shard:
         for start, end in zip(starts, [*starts[1:], len(events)], strict=True):
             # A run that has ended has already tallied the events that it left waiting.
             if run := self._roster.by_slot.get(events["slot"].item(start)):
-                run.count(events[start:end], ticks[start:end], self._rows, self._reports)
+                estimates = self._policy.estimates or run.settings.estimates
+                run.count(events[start:end], ticks[start:end], self._rows, self._reports, estimates)
                 self._roster.touch(run)
         self._estimates += sum(len(trace.readings) for trace in self._reports.estimates[reported:])
 

@@ -50,7 +50,7 @@ class _KafkaTable(msgspec.Struct):
 
 _SourceTable = msgspec.defstruct(
     "_SourceTable",
-    [*((key, str | None, None) for key in ("topic", *EXPRESSIONS)), ("arm_names", dict[str, str], {})],  # type: ignore[list-item]
+    [*((key, str | None, None) for key in ("topic", *EXPRESSIONS)), ("arm_names", dict[str, str], {})],
 )
 
 

@@ -100,7 +100,7 @@ def mapped_columns(
         settled |= dict.fromkeys(_overfull(rows, values), _TOO_MANY)
     if settled or len(sources) > 1 or len(set(rows)) < len(documents):
         rows, values, settled = _account_for_all(len(documents), rows, values, settled)
-    offsets, stamps, keys = (list(map(column.__getitem__, rows)) for column in records[4:7])  # type: ignore[union-attr]
+    offsets, stamps, keys = _pick(records.offsets, rows), _pick(records.stamps, rows), _pick(records.keys, rows)
     return Columns(offsets, stamps, dict(values), keys, settled)
 
 
@@ -139,7 +139,9 @@ def _unnest(rows: list[int], lists: list[Any], settled: dict[int, Label]) -> tup
 def _assign(
     rows: list[int], values: _Values, assignments: list[Any], settled: dict[int, Label]
 ) -> tuple[list[int], _Values]:
-    indexes, experiments, arms = [], [], []
+    indexes: list[int] = []
+    experiments: list[Any] = []
+    arms: list[Any] = []
     for index, each in enumerate(assignments):
         if isinstance(each, dict):
             indexes += [index] * len(each)
@@ -147,8 +149,12 @@ def _assign(
             arms += each.values()
         elif is_true(each):
             settled[rows[index]] = Unusable("wrong_type", "`assignments` must give an object of experiment: arm")
-    values = {name: list(map(column.__getitem__, indexes)) for name, column in values.items()}
-    return list(map(rows.__getitem__, indexes)), values | {"experiment": experiments, "arm": arms}
+    values = {name: _pick(column, indexes) for name, column in values.items()}
+    return _pick(rows, indexes), values | {"experiment": experiments, "arm": arms}
+
+
+def _pick(column: Sequence[Any], indexes: list[int]) -> list[Any]:
+    return list(map(column.__getitem__, indexes))
 
 
 def _text(value: bytes | None) -> str | None:

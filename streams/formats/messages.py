@@ -154,6 +154,6 @@ def _warnings(status: Status) -> Iterator[str]:
         yield f"split mismatch: exposures ({seen}) do not match the declared weights"
     if status.reason and status.state == "stopped":
         yield f"the stop of another arm is withheld: {status.reason}"
-    for arm, shadow in status.stops.items():
+    for index, shadow in status.stops.items():
         if shadow and not settings.shadow:
-            yield f"arm '{settings.arms[arm]}' was stopped while in shadow, so nothing acted on that decision"
+            yield f"arm '{settings.arms[index]}' was stopped while in shadow, so nothing acted on that decision"

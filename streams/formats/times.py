@@ -89,7 +89,8 @@ def format_time(time: int | None) -> str | None:
 
 
 def format_times(times: Ints) -> list[str]:
-    return np.datetime_as_string(times.astype("datetime64[us]"), timezone="UTC").tolist()
+    texts: list[str] = np.datetime_as_string(times.astype("datetime64[us]"), timezone="UTC").tolist()
+    return texts
 
 
 def parse_duration(text: str, *, bare_unit: bool = False) -> int:

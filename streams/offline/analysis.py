@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from msgspec.structs import replace
 
 from streams.engine import limits
 from streams.engine.log import ITEM, Cut, Declared, Entry, Envelope, Label, Watermarks
@@ -42,12 +41,9 @@ class Result:
 
 class Analysis:
     def __init__(self, config: Config, definitions: Iterable[Definition], *, keep_traces: bool = False) -> None:
-        self._name, self._keep_traces = config.name, keep_traces
-        defaults = config.defaults
-        if keep_traces:
-            defaults = replace(defaults, estimates="all")
-            definitions = [replace(each, settings=replace(each.settings, estimates="all")) for each in definitions]
-        policy = Policy(_DEFINITIONS, defaults, config.watch_undeclared, limits.UNDECLARED_EXPERIMENTS)
+        self._name = config.name
+        most, estimates = limits.UNDECLARED_EXPERIMENTS, "all" if keep_traces else "none"
+        policy = Policy(_DEFINITIONS, config.defaults, config.watch_undeclared, most, estimates)
         self._store = MemoryStore()
         self._shard = Shard(self._store, policy)
         self._decisions: list[Trace] = []
@@ -79,7 +75,7 @@ class Analysis:
         self._store.write(rows)
         self._decisions += reports.decisions
         self._statuses |= {status.run.experiment: status for status in reports.statuses}
-        self._traces += reports.estimates if self._keep_traces else []
+        self._traces += reports.estimates
         self.rejects += reports.rejects
         assert reports.heartbeat is not None
         return reports.heartbeat.tallies

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from streams import wallclock
+from streams.engine.progress import Source
 from streams.engine.settings import Definition
 from streams.formats.config import Config
 from streams.formats.envelopes import whole_envelope
@@ -32,7 +33,7 @@ def replay(
     analysis = Analysis(config, definitions.values(), keep_traces=keep_traces)
 
     topics = Surveyor(cluster.admin, config.event_topics).survey()
-    ranges = {}
+    ranges: dict[Source, tuple[int, int]] = {}
     for topic, marks in topics.items():
         ranges |= {(topic, index): ends for index, ends in enumerate(zip(marks.lows, marks.highs, strict=True))}
         if marks.whole_since is not None:

@@ -31,7 +31,7 @@ class Sample:
 
     @classmethod
     def take(cls, cluster: Cluster, config: Config, topic: str, marks: Watermarks, size: int) -> "Sample":
-        spans = {index: ends for index, ends in enumerate(zip(marks.lows, marks.highs, strict=True))}
+        spans = dict(enumerate(zip(marks.lows, marks.highs, strict=True)))
         each = math.ceil(size / max(sum(low < high for low, high in spans.values()), 1))
         ranges = {(topic, index): (max(low, high - each), high) for index, (low, high) in spans.items()}
         sample = cls()

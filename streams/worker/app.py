@@ -51,7 +51,7 @@ class Worker:
         app.agent(app.topic(*sources, schema=Undecoded()), name="ingest")(self._ingest_agent)
         app.agent(app.topic(cluster.topic("shards"), schema=Undecoded()), name="decide")(self._decide_agent)
         app.on_partitions_revoked.connect(self._on_revoked)
-        app.on_partitions_assigned.connect(self._on_assigned)
+        app.on_partitions_assigned.connect(self._on_assigned)  # type: ignore[arg-type]
 
     @property
     def ready(self) -> bool:
@@ -132,7 +132,7 @@ class Worker:
 
 
 async def _batches(stream: StreamT[Any]) -> AsyncIterator[Batch]:
-    async for event in stream.noack().events():
+    async for event in stream.noack().events():  # type: ignore[attr-defined]
         assert isinstance(event.value, Batch)
         yield event.value
 
@@ -167,7 +167,7 @@ def _make_app(cluster: Cluster, folder: Path) -> App:
 def _credentials(cluster: Cluster) -> faust.SASLCredentials | faust.SSLCredentials | None:
     connection, context = cluster.connection, cluster.ssl_context()
     if connection.password is None:
-        return context and faust.SSLCredentials(context)
+        return faust.SSLCredentials(context) if context else None
     # The context must be given here: with Faust's `ssl_context` setting, SASL would go unencrypted.
     return faust.SASLCredentials(
         username=connection.username,

@@ -90,7 +90,8 @@ def _has_moved(state: Any, delivered: int | None) -> bool:
 
 
 def _take(fetcher: Any, tp: TP, state: Any) -> Records:
-    result, records = fetcher._records.pop(tp, None), []
+    result = fetcher._records.pop(tp, None)
+    records: list[Any] = []
     if result is not None and not isinstance(result, FetchResult):
         result.check_raise()
     start = state.position
@@ -151,7 +152,10 @@ class _Consumer(driver.Consumer):
                 await self.callback(self._message(feed, records))
 
     async def _rest(self, feed: "_Feed") -> None:
-        waits = [self._thread.run(self._thread.fetched(0.25)), asyncio.ensure_future(feed.released.wait())]
+        waits: list[asyncio.Future[Any]] = [
+            self._thread.run(self._thread.fetched(0.25)),
+            asyncio.ensure_future(feed.released.wait()),
+        ]
         await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
         for wait in waits:
             wait.cancel()
@@ -237,7 +241,7 @@ class _AlwaysFlowing(FlowControlEvent):
         """And this would empty their queues."""
 
 
-class Undecoded(faust.Schema):
+class Undecoded(faust.Schema):  # type: ignore[type-arg]
     def loads_value(self, app: Any, message: Any, **_: Any) -> Any:
         return message.value
 
@@ -255,7 +259,7 @@ class App(faust.App):
         return _Transport(self.conf.broker_consumer, self)
 
     @cached_property
-    def flow_control(self) -> FlowControlEvent:  # type: ignore[override]
+    def flow_control(self) -> FlowControlEvent:
         return _AlwaysFlowing(initially_suspended=False, loop=self.loop)
 
 

@@ -120,7 +120,7 @@ class State:
                 batch.put(key, value)
         batch.put(_BOOKMARK, msgspec.msgpack.encode(self._bookmark))
         options = rocksdict.WriteOptions()
-        options.disable_wal = True  # the changelog is the write-ahead log
+        options.disable_wal = True  # type: ignore[assignment,method-assign]  # the changelog is the write-ahead log
         try:
             self._db.write(batch, options)
         except Exception as error:

@@ -1,7 +1,8 @@
 """A treatment that gets more traffic than was declared looks like harm.
 
 First exposures are tested against the weights, in each phase. After a mismatch, a stop must also hold at the upper
-confidence bound of the observed traffic ratio.
+confidence bound of the observed traffic ratio. Proving a mismatch takes strong evidence, and a false stop could come
+sooner, so while the exposures only lean against the weights a stop must also hold at the observed ratio itself.
 """
 
 import math
@@ -13,9 +14,10 @@ import monitor
 from streams.engine.events import CONTROL
 from streams.engine.evidence import Counted, Stretch
 from streams.engine.settings import Settings
-from streams.engine.units import LONG_AGO, Ints, ends_of_runs
+from streams.engine.units import LONG_AGO, Floats, Ints, ends_of_runs
 
 _ALPHA = 0.001
+_LEANING = math.log(2)
 _GREATEST_RATIO = 1e9  # stands in for an unbounded one
 
 
@@ -30,37 +32,43 @@ class SplitCheck:
     """Making one moves `state` past `exposures`."""
 
     def __init__(self, state: SplitState, exposures: Counted | None, settings: Settings) -> None:
-        self._state = state
+        self._state, self._settings = state, settings
         self._mismatch_from = dict.fromkeys(state.mismatched, LONG_AGO)
         self._paths: dict[int, tuple[Ints, Ints]] = {}
         if exposures is not None:
             for phase in exposures.phases():
-                self._add(phase, exposures.where(exposures.phase == phase), np.array(settings.weights_in(phase)))
+                self._add(phase, exposures.where(exposures.phase == phase))
 
-    def _add(self, phase: int, exposures: Counted, weights: Ints) -> None:
-        ends = ends_of_runs(exposures.tick)
-        before = self._state.exposures.get(phase, [0] * len(weights))
-        added = (exposures.arm[:, None] == np.arange(len(weights))).cumsum(axis=0)[ends]
+    def worst_ratio(self, arm: int, stretch: Stretch, ticks: Ints) -> Stretch:
+        phase = stretch.phase
+        if phase not in self._state.exposures:
+            return stretch
+        known_at, counts = self._paths.get(phase) or (np.array([LONG_AGO]), np.array([self._state.exposures[phase]]))
+        distinct, at = np.unique(known_at.searchsorted(ticks, "right") - 1, return_inverse=True)
+        counts = counts[distinct]
+        observed = counts[:, arm] / np.maximum(counts[:, CONTROL], 1)
+        ratio = np.where(self._log_e(phase, counts) >= _LEANING, observed, 0)[at]
+        if phase in self._mismatch_from:
+            bound = np.asarray(monitor.compare(counts[:, CONTROL], counts[:, arm], _ALPHA).rate_ratio.high)
+            ratio = np.where(ticks >= self._mismatch_from[phase], bound[at], ratio)
+        return stretch._replace(ratio=np.clip(ratio, stretch.ratio, _GREATEST_RATIO))
+
+    def _add(self, phase: int, exposures: Counted) -> None:
+        ends, arms = ends_of_runs(exposures.tick), len(self._settings.arms)
+        before = self._state.exposures.get(phase, [0] * arms)
+        added = (exposures.arm[:, None] == np.arange(arms)).cumsum(axis=0)[ends]
         ticks, counts = np.append(LONG_AGO, exposures.tick[ends]), np.vstack([before, before + added])
         self._paths[phase] = ticks, counts
         self._state.exposures[phase] = counts[-1].tolist()
         if phase not in self._mismatch_from:
-            log_e = np.asarray(monitor.split_log_e(counts[:, weights > 0], weights[weights > 0]))
-            if len(crossings := (log_e >= -math.log(_ALPHA)).nonzero()[0]):
+            crossings = (self._log_e(phase, counts) >= -math.log(_ALPHA)).nonzero()[0]
+            if len(crossings):
                 self._mismatch_from[phase] = int(ticks[crossings[0]])
                 self._state.mismatched.append(phase)
 
-    def worst_ratio(self, arm: int, stretch: Stretch, ticks: Ints) -> Stretch:
-        if stretch.phase not in self._mismatch_from:
-            return stretch
-        if stretch.phase in self._paths:
-            known_at, counts = self._paths[stretch.phase]
-            counts = counts[known_at.searchsorted(ticks, "right") - 1]
-        else:
-            counts = np.array([self._state.exposures[stretch.phase]])
-        greatest = monitor.compare(counts[:, CONTROL], counts[:, arm], _ALPHA).rate_ratio.high
-        ratio = np.clip(greatest, stretch.ratio, _GREATEST_RATIO)
-        return stretch._replace(ratio=np.where(ticks >= self._mismatch_from[stretch.phase], ratio, stretch.ratio))
+    def _log_e(self, phase: int, counts: Ints) -> Floats:
+        weights = np.array(self._settings.weights_in(phase))
+        return np.asarray(monitor.split_log_e(counts[:, weights > 0], weights[weights > 0]))
 
 
 class WrongSplit:

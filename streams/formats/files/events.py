@@ -88,7 +88,7 @@ def read_file(path: Path, layout: Layout, bad: BadRows, on_progress: Callable[[f
     try:
         with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as file:
             source = file if file.seekable() else io.BytesIO(file.read())
-            yield from _read_whole(io.BufferedReader(source), layout, bad, on_progress)  # type: ignore[type-var]
+            yield from _read_whole(io.BufferedReader(source), layout, bad, on_progress)  # type: ignore[arg-type]
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except InputError as error:

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import re
 import uuid
 from collections.abc import Collection, Iterator
@@ -158,7 +159,8 @@ def _plain_values(column: Any, pyarrow: Any) -> list[Any]:
 def _plain(value: object) -> object:
     if isinstance(value, float | Decimal):
         # pandas keeps whole numbers as floats wherever a column has gaps.
-        return None if value != value else int(value) if abs(value) < 2**63 and value == int(value) else float(value)
+        number = float(value)
+        return None if math.isnan(number) else int(value) if number.is_integer() else number
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     return str(value) if isinstance(value, uuid.UUID) else value

@@ -1,0 +1,132 @@
+"""Drives the production engine and formats with no broker. Times are in seconds after `T0`."""
+
+from collections import defaultdict
+
+import orjson
+
+from streams.engine.log import Cut, Watermarks
+from streams.engine.rows import MemoryStore
+from streams.engine.settings import Policy
+from streams.engine.shard import Shard
+from streams.formats import declaring
+from streams.formats.config import parse_config
+from streams.formats.definitions import encode_definition, parse_definitions
+from streams.formats.envelopes import decode_entry, make_envelopes
+from streams.formats.mapping import parse_records
+from streams.formats.messages import render
+from streams.formats.records import Records
+from streams.formats.times import format_time
+
+T0 = 1_800_000_000
+EVENTS, DEFINITIONS = "events", "definitions"
+
+
+def micros(seconds):
+    return T0 * 10**6 + round(seconds * 10**6)
+
+
+def iso(seconds):
+    return format_time(micros(seconds))
+
+
+def event(arm, time, experiment="x", **fields):
+    return {"experiment": experiment, "arm": arm, "time": micros(time), **fields}
+
+
+class Driver:
+    def __init__(self, config="", partitions=2, most_undeclared=1000):
+        self.config = parse_config(config)
+        self.policy = Policy(DEFINITIONS, self.config.defaults, self.config.watch_undeclared, most_undeclared)
+        self.store = MemoryStore()
+        self.shard = Shard(self.store, self.policy)
+        self.logs = {EVENTS: [[] for _ in range(partitions)], DEFINITIONS: [[]]}
+        self.delivered = defaultdict(int)
+        self.messages = defaultdict(list)
+        self.definitions = {}
+        self.now = 0
+        self.cut()  # a maker's first cut starts no clock
+        self.apply(config)
+
+    def publish(self, *events, partition=None, stamp=None):
+        """Without a partition, control goes to the first and every other arm to the last."""
+        for each in events:
+            is_control = isinstance(each, dict) and each.get("arm") == "control"
+            log = self.logs[EVENTS][(0 if is_control else -1) if partition is None else partition]
+            value = orjson.dumps(each) if isinstance(each, dict) else each
+            log.append((micros(self.now if stamp is None else stamp) // 1000, value))
+
+    def apply(self, config, restart=()):
+        wanted = parse_config(config).experiments
+        self.change(lambda book, now: declaring.apply(book, wanted, restart, now))
+
+    def change(self, plan):
+        changes = plan(declaring.Book(self.definitions, self.statuses), micros(self.now))
+        for verb, definition in changes if isinstance(changes, list) else [changes]:
+            if verb != "unchanged":
+                self.definitions[definition.experiment] = definition
+                self.logs[DEFINITIONS][0].append((0, encode_definition(definition)))
+
+    def envelopes(self, topic, partition, start, end):
+        log = self.logs[topic][partition][start:end]
+        stamps, values = [stamp for stamp, _ in log], [value for _, value in log]
+        records = Records(topic, partition, start, end, range(start, end), stamps, [None] * len(log), values)
+        sources = self.config.sources_of(topic)
+        parsed = parse_definitions(records) if topic == DEFINITIONS else parse_records(records, sources)
+        return [decode_entry(value) for _, value in make_envelopes(records, parsed, shards=1)]
+
+    def deliver(self, but=()):
+        for topic, logs in self.logs.items():
+            for partition, log in enumerate(logs):
+                if (topic, partition) not in but and self.delivered[topic, partition] < len(log):
+                    self.feed(*self.envelopes(topic, partition, self.delivered[topic, partition], len(log)))
+                    self.delivered[topic, partition] = len(log)
+
+    def make_cut(self, maker=1, skew=0, **marks):
+        topics = {name: Watermarks("id", [0] * len(logs), list(map(len, logs))) for name, logs in self.logs.items()}
+        clock = micros(self.now + skew)
+        return Cut(maker, clock, clock, clock, topics | marks)
+
+    def cut(self, after=0, **options):
+        self.now += after
+        self.feed(self.make_cut(**options))
+
+    def settle(self, *events, lateness=2):
+        """Publish, deliver, and let two latenesses pass."""
+        self.publish(*events)
+        self.deliver()
+        for after in 0.1, lateness, lateness:
+            self.cut(after)
+        return self
+
+    def feed(self, *entries):
+        for _ in self.shard.fold(enumerate(entries, self.shard.position)):
+            self.commit()
+        self.commit()
+
+    def commit(self):
+        rows, reports = self.shard.checkpoint()
+        self.store.write(rows)
+        self.publish_reports(reports)
+
+    def publish_reports(self, reports):
+        for kind, _, values, _ in render(reports, "armwatch", 0):
+            self.messages[kind] += map(orjson.loads, values)
+
+    def reopen(self):
+        self.shard = Shard(self.store, self.policy)
+
+    @property
+    def statuses(self):
+        return {status["experiment"]: status for status in self.messages["status"]}
+
+    @property
+    def status(self):
+        return self.statuses["x"]
+
+    @property
+    def counts(self):
+        return tuple(self.status["comparisons"][0]["counts"].values())
+
+    @property
+    def decisions(self):
+        return self.messages["decisions"]

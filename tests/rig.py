@@ -1,0 +1,181 @@
+"""Real armwatch processes and real clients, on a real broker, under a name of their own."""
+
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import ExitStack, closing
+
+import numpy as np
+import orjson
+from confluent_kafka.admin import NewTopic
+
+from streams import wallclock
+from streams.children import child
+from streams.formats.config import Connection
+from streams.kafka.board import Board
+from streams.kafka.cluster import Cluster
+from streams.kafka.following import Follower
+from streams.kafka.reading import read_whole
+from streams.kafka.watermarks import Surveyor, Unreadable
+from tests.shared import ROOT
+
+ARMWATCH = [sys.executable, "-m", "streams.cli"]
+
+
+def armwatch(*arguments, code=0, **options):
+    done = subprocess.run([*ARMWATCH, *map(str, arguments)], capture_output=True, text=True, cwd=ROOT, **options)
+    assert done.returncode == code, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def wait_for(condition, what, timeout_s=120):
+    deadline = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what() if callable(what) else what}"
+        time.sleep(0.1)
+    return result
+
+
+def traffic(harms, per_experiment, seed=0, start=1_700_000_000, seconds=100):
+    """Events in time order. `harms` gives each experiment's rate ratio."""
+    rng, events = np.random.default_rng(seed), []
+    for name, harm in harms.items():
+        times = start + rng.uniform(0, seconds, per_experiment)
+        for index, (at, treated) in enumerate(zip(times, rng.random(per_experiment) < harm / (1 + harm), strict=True)):
+            arm, number = "treatment" if treated else "control", f"{seed}-{index}"
+            events.append({"experiment": name, "arm": arm, "time": int(at * 1000), "id": number, "unit": number})
+    return sorted(events, key=lambda event: event["time"])
+
+
+def true_counts(events):
+    counts = {}
+    for event in events:
+        counts.setdefault(event["experiment"], {"control": 0, "treatment": 0})[event["arm"]] += 1
+    return counts
+
+
+def essence(decisions):
+    return sorted(
+        (each["experiment"], each["run"], each["arm"], each["time"], *each["counts"].values()) for each in decisions
+    )
+
+
+class Rig(ExitStack):
+    def __init__(self, broker, folder, connection=None):
+        super().__init__()
+        self.broker, self.folder = broker, folder
+        self.name = f"t{uuid.uuid4().hex[:8]}"
+        self.topic = f"{self.name}-events"
+        self.cluster = Cluster(connection or Connection(broker), self.name)
+        self.config = folder / "armwatch.toml"
+        self.configure("")
+        self.logs = {}
+        self._producer, self._follower, self._board = None, None, Board()
+
+    def __exit__(self, kind, *details):
+        for path in self.logs.values() if kind else ():
+            print(f"--- {path.name}\n{path.read_text()[-3000:]}")
+        return super().__exit__(kind, *details)
+
+    def configure(self, text):
+        self.config.write_text(f'topics = ["{self.topic}"]\n{text}')
+
+    @property
+    def where(self):
+        return ["--broker", self.broker, "--name", self.name, "--config", str(self.config)]
+
+    def cli(self, *arguments, **options):
+        return armwatch(*arguments, *self.where, **options)
+
+    def json(self, *arguments):
+        return orjson.loads(self.cli(*arguments, "--json").stdout)
+
+    def start(self, *arguments, before=""):
+        """`before` is Python that runs first in the process."""
+        command = [sys.executable, "-c", f"{before}\nfrom streams.cli import main\nmain()", *arguments, *self.where]
+        path = self.folder / f"{arguments[0]}-{len(self.logs)}.log"
+        process = self.enter_context(child(command, path, grace_s=0))
+        self.logs[process] = path
+        return process
+
+    def worker(self, state="state", *arguments, **options):
+        return self.start("run", "--state-dir", str(self.folder / state), *arguments, **options)
+
+    def wait_for_log(self, process, text, count=1):
+        wait_for(lambda: self.logs[process].read_text().count(text) >= count, f"{text!r} in the log")
+
+    def create_topic(self, topic=None, partitions=8, **settings):
+        topic, settings = topic or self.topic, {key.replace("_", "."): value for key, value in settings.items()}
+        self.cluster.admin.create_topics([NewTopic(topic, partitions, config=settings)])[topic].result()
+        wait_for(lambda: self.watermarks(topic), f"the leaders of {topic}")
+
+    def watermarks(self, topic=None):
+        try:
+            return Surveyor(self.cluster.admin, [topic or self.topic]).survey()[topic or self.topic]
+        except Unreadable:
+            return None
+
+    def produce(self, events, topic=None, producer=None, **options):
+        if self._producer is None:
+            self._producer = self.cluster.producer({"message.timeout.ms": 0})
+        producer, errors = self._producer if producer is None else producer, []
+        for event in events:
+            key = f"{event['experiment']}:{event['arm']}" if isinstance(event, dict) and "arm" in event else None
+            value = orjson.dumps(event) if isinstance(event, dict) else event
+            producer.produce(
+                topic or self.topic, value, key, on_delivery=lambda error, _: errors.append(error), **options
+            )
+            if len(producer) > 50_000:
+                producer.flush()
+        producer.flush()
+        assert not any(errors)
+
+    def read(self, kind):
+        batches = read_whole(self.cluster, self.cluster.topic(kind))
+        return [orjson.loads(value) for records in batches for value in records.values]
+
+    def statuses(self):
+        if self._follower is None:
+            wait_for(lambda: self.watermarks(self.cluster.topic("status")), "the status topic")
+            self._follower = self.enter_context(closing(Follower(self.cluster, ["status"])))
+        for kind, messages in self._follower.poll(0.05):
+            self._board.update(kind, ((message.key(), message.value()) for message in messages))
+        return self._board.statuses(wallclock.now())
+
+    def counts(self):
+        found = {name: status["comparisons"][0]["counts"] for name, status in self.statuses().items()}
+        return {name: counts for name, counts in found.items() if any(counts.values())}
+
+    def wait_for_status(self, experiment, condition):
+        def found():
+            status = self.statuses().get(experiment)
+            return status if status and condition(status) else None
+
+        return wait_for(found, lambda: f"a status other than {self.statuses().get(experiment)}")
+
+    def wait_for_counts(self, events, timeout_s=150):
+        truth = true_counts(events)
+
+        def wrong():
+            counts = self.counts()
+            return {
+                name: (counts.get(name), truth.get(name))
+                for name in truth | counts
+                if counts.get(name) != truth.get(name)
+            }
+
+        wait_for(lambda: not wrong(), lambda: f"exact counts; (found, true): {list(wrong().items())[:5]}", timeout_s)
+
+    def analyze(self, events):
+        path = self.folder / "events.jsonl"
+        path.write_bytes(b"\n".join(map(orjson.dumps, events)))
+        return orjson.loads(armwatch("analyze", path, "--json", "--config", self.config).stdout)
+
+    def assert_exact(self, events):
+        """The counts are the true ones, and the decisions are those of `analyze`, once each."""
+        self.wait_for_counts(events)
+        expected = essence(self.analyze(events)["decisions"])
+        assert expected
+        assert essence(self.read("decisions")) == expected
