@@ -60,7 +60,7 @@ def _nearest_level(a: Real, b: Real, ratio: Real, phi: Real) -> Floats:
     linear = phi * (1 + ratio * ratio) - ratio * (a + b)
     constant = phi * (a + ratio * b)
     total = np.abs(linear) + np.sqrt(linear * linear + 4 * square * constant)
-    return np.where(linear < 0, total / (2 * square), 2 * constant / total)
+    return np.asarray(np.where(linear < 0, total / (2 * square), 2 * constant / total))
 
 
 def _deviance_on_line(a: Real, b: Real, ratio: Real, phi: Real) -> Floats:

@@ -1,8 +1,8 @@
 """A treatment that gets more traffic than was declared looks like harm.
 
 First exposures are tested against the weights, in each phase. After a mismatch, a stop must also hold at the upper
-confidence bound of the observed traffic ratio. Proving a mismatch takes strong evidence, and a false stop could come
-sooner, so while the exposures only lean against the weights a stop must also hold at the observed ratio itself.
+confidence bound of the observed traffic ratio. A false stop could come before a mismatch is proved, so until then it
+must also hold at the observed ratio itself, provided that exposures outnumber events and so measure the split better.
 """
 
 import math
@@ -14,10 +14,9 @@ import monitor
 from streams.engine.events import CONTROL
 from streams.engine.evidence import Counted, Stretch
 from streams.engine.settings import Settings
-from streams.engine.units import LONG_AGO, Floats, Ints, ends_of_runs
+from streams.engine.units import LONG_AGO, Ints, ends_of_runs
 
 _ALPHA = 0.001
-_LEANING = math.log(2)
 _GREATEST_RATIO = 1e9  # stands in for an unbounded one
 
 
@@ -47,7 +46,8 @@ class SplitCheck:
         distinct, at = np.unique(known_at.searchsorted(ticks, "right") - 1, return_inverse=True)
         counts = counts[distinct]
         observed = counts[:, arm] / np.maximum(counts[:, CONTROL], 1)
-        ratio = np.where(self._log_e(phase, counts) >= _LEANING, observed, 0)[at]
+        plenty = (counts[:, arm] + counts[:, CONTROL])[at] >= stretch.control + stretch.treatment
+        ratio = np.where(plenty, observed[at], 0)
         if phase in self._mismatch_from:
             bound = np.asarray(monitor.compare(counts[:, CONTROL], counts[:, arm], _ALPHA).rate_ratio.high)
             ratio = np.where(ticks >= self._mismatch_from[phase], bound[at], ratio)
@@ -61,20 +61,20 @@ class SplitCheck:
         self._paths[phase] = ticks, counts
         self._state.exposures[phase] = counts[-1].tolist()
         if phase not in self._mismatch_from:
-            crossings = (self._log_e(phase, counts) >= -math.log(_ALPHA)).nonzero()[0]
+            weights = np.array(self._settings.weights_in(phase))
+            log_e = np.asarray(monitor.split_log_e(counts[:, weights > 0], weights[weights > 0]))
+            crossings = (log_e >= -math.log(_ALPHA)).nonzero()[0]
             if len(crossings):
                 self._mismatch_from[phase] = int(ticks[crossings[0]])
                 self._state.mismatched.append(phase)
-
-    def _log_e(self, phase: int, counts: Ints) -> Floats:
-        weights = np.array(self._settings.weights_in(phase))
-        return np.asarray(monitor.split_log_e(counts[:, weights > 0], weights[weights > 0]))
 
 
 class WrongSplit:
     """The check, as the guard of one arm."""
 
-    reason = "exposures do not match the declared split, and the evidence does not hold at the split that they show"
+    reason = (
+        "exposures show more traffic in the treatment than the declared split, and the evidence does not hold at that"
+    )
 
     def __init__(self, check: SplitCheck, arm: int) -> None:
         self._check, self._arm = check, arm
