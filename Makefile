@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench unleash
 
 demo: .venv-demo/installed
 	.venv-demo/bin/armwatch demo
@@ -14,6 +14,15 @@ lint: .venv/installed
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
+bench: .venv/installed .venv-peers/installed
+	.venv/bin/python -m benchmarks.speed --quix-python .venv-peers/bin/python $(ARGS)
+
+# With this, Node and PostgreSQL, `make test` also runs against a real Unleash. Later versions need Node 22.
+unleash: .tools/unleash/node_modules
+.tools/unleash/node_modules:
+	mkdir -p .tools/unleash
+	npm install --prefix .tools/unleash --ignore-scripts --no-audit --no-fund --silent unleash-server@7.5.1
+
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	.venv/bin/pip install --quiet --disable-pip-version-check --editable '.[dev]'
@@ -21,5 +30,10 @@ lint: .venv/installed
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
-	.venv-demo/bin/pip install --quiet --disable-pip-version-check --editable .
+	.venv-demo/bin/pip install --quiet --disable-pip-version-check --editable '.[demo]'
+	touch $@
+
+.venv-peers/installed:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet --disable-pip-version-check 'quixstreams==3.28.*' scipy
 	touch $@

@@ -16,7 +16,7 @@ from streams.formats.config import Connection
 from streams.kafka.board import Board
 from streams.kafka.cluster import Cluster
 from streams.kafka.following import Follower
-from streams.kafka.reading import read_whole
+from streams.kafka.reading import read_topics
 from streams.kafka.watermarks import Surveyor, Unreadable
 from tests.shared import ROOT
 
@@ -113,7 +113,7 @@ class Rig(ExitStack):
 
     def watermarks(self, topic=None):
         try:
-            return Surveyor(self.cluster.admin, [topic or self.topic]).survey()[topic or self.topic]
+            return Surveyor(self.cluster, [topic or self.topic]).survey()[topic or self.topic]
         except Unreadable:
             return None
 
@@ -133,15 +133,14 @@ class Rig(ExitStack):
         assert not any(errors)
 
     def read(self, kind):
-        batches = read_whole(self.cluster, self.cluster.topic(kind))
+        batches = read_topics(self.cluster, [self.cluster.topic(kind)])
         return [orjson.loads(value) for records in batches for value in records.values]
 
     def statuses(self):
         if self._follower is None:
             wait_for(lambda: self.watermarks(self.cluster.topic("status")), "the status topic")
             self._follower = self.enter_context(closing(Follower(self.cluster, ["status"])))
-        for kind, messages in self._follower.poll(0.05):
-            self._board.update(kind, ((message.key(), message.value()) for message in messages))
+        self._follower.feed(self._board, 0.05)
         return self._board.statuses(wallclock.now())
 
     def counts(self):

@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import click
 
-from streams.cli import analyze, broker, check, demo, experiments, paper, plan, replay, run, send, status
+from streams.cli import act, analyze, broker, check, demo, experiments, paper, plan, replay, run, send, status
 from streams.errors import Failure, InputError
 from streams.formats.text import printable
 
@@ -18,7 +18,7 @@ def armwatch() -> None:
     """Stops harmful A/B experiments, with an anytime-valid Poisson test on adverse events in Kafka."""
 
 
-for _module in analyze, broker, check, demo, experiments, paper, plan, replay, run, send, status:
+for _module in act, analyze, broker, check, demo, experiments, paper, plan, replay, run, send, status:
     armwatch.add_command(_module.command)
 
 

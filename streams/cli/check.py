@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from streams.cli import options
-from streams.errors import Failure
+from streams.errors import Failure, InputError
 
 if TYPE_CHECKING:
     from streams.formats.config import Config
@@ -30,7 +30,7 @@ def command(
     sample: int,
     as_json: bool,
 ) -> None:
-    """Test the config and the connection, and show how real events are read.
+    """Test the config, the connection and the actions; show how real events are read.
 
     It changes nothing.
     """
@@ -48,6 +48,7 @@ def command(
 
 
 def _inspect(config: Config, size: int) -> dict[str, Any]:
+    from streams.actions.base import ActionFailed, build_actions
     from streams.kafka.declarations import read_definitions
     from streams.kafka.topics import inspect_topics
     from streams.kafka.watermarks import Surveyor
@@ -55,21 +56,32 @@ def _inspect(config: Config, size: int) -> dict[str, Any]:
 
     cluster = options.connect(config)
     present, problems = inspect_topics(cluster, config)
-    declared = {name: each.settings for name, each in read_definitions(cluster).items()} | config.experiments
+    declared = {
+        name: each.settings for name, each in read_definitions(cluster).items() if not each.ended
+    } | config.experiments
     samples = {
         topic: Sample.take(cluster, config, topic, marks, size).report(declared, config.defaults)
-        for topic, marks in (Surveyor(cluster.admin, present).survey() if present else {}).items()
+        for topic, marks in (Surveyor(cluster, present).survey() if present else {}).items()
     }
     problems += [
         f"every sampled record of {topic} is rejected"
         for topic, found in samples.items()
         if found["rejected"] and not found["events"] and not found["skipped"]
     ]
-    return {"broker": config.kafka.broker, "protocol": config.kafka.protocol, "topics": samples, "problems": problems}
+    actions = {}
+    for name, action in build_actions(config).items():
+        try:
+            action.check_secrets()
+            actions[name] = action.check([settings for settings in declared.values() if name in settings.actions])
+        except (ActionFailed, InputError) as error:
+            problems.append(f"action {name}: {error}")
+    where = {"broker": config.kafka.broker, "protocol": config.kafka.protocol}
+    return where | {"topics": samples, "actions": actions, "problems": problems}
 
 
 def _report_lines(report: dict[str, Any]) -> Iterator[str]:
     yield f"The config is valid, and Kafka at {report['broker']} answers over {report['protocol']}."
+    yield from (f"Action {name}: {found}" for name, found in report["actions"].items())
     for topic, found in report["topics"].items():
         yield from ("", f"{topic}: the newest {found['records']} records hold {found['events']} events")
         yield from (f"  {count} skipped as {reason}" for reason, count in found["skipped"].items())

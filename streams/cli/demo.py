@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -20,30 +21,42 @@ if TYPE_CHECKING:
 def command(keep: bool, config_file: Path | None) -> None:
     """Watch a harmful experiment get stopped, on a local Kafka."""
     from streams.cli.printing import console, say, status_table, stop_line
+    from streams.demo.flag import ask_openfeature
     from streams.demo.stage import running_demo
+    from streams.demo.traffic import HARMFUL
 
     options.load(config_file)
-    with running_demo() as stage:
-        _show_evidence(stage, until=lambda: stage.decisions and any(each["stops"] for each in stage.statuses()))
+    with running_demo() as stage, ask_openfeature(stage.flag_file, HARMFUL) as served:
+        before = served() if served else None
+        _show_evidence(stage, until=lambda: any(each["stops"] and each["decisions"] for each in stage.statuses()))
         say("")
         console().print(status_table(stage.statuses()))
-        say("", f"From the topic {stage.cluster.topic('decisions')}:", stop_line(stage.decisions[0]))
+        say("", f"From the topic {stage.cluster.topic('decisions')}:", *map(stop_line, stage.board.decisions.values()))
+        stage.wait(until=lambda: any(outcome["state"] == "done" for outcome in stage.board.outcomes()))
+        say("", f"armwatch act: {stage.board.outcomes()[0]['detail']}.")
+        if served and before:
+            stage.wait(until=lambda: served() != before)
+            shares = (", ".join(f"{n} {arm}" for arm, n in sorted(each.items())) for each in (before, served()))
+            say("What the OpenFeature SDK gives 1000 users. Before: {}. Now: {}.".format(*shares))
+        else:
+            say("With armwatch[demo] installed, this would also read the flag through the OpenFeature SDK.")
         if keep:
-            say("", f"Still running until Ctrl-C. Try: armwatch status --broker {stage.cluster.addresses[0]}")
+            say("", f"The dashboard is at http://{stage.http}/ until Ctrl-C.")
+            say(f"Also try: armwatch status --broker {stage.cluster.addresses[0]}")
             with suppress(KeyboardInterrupt):
-                for _ in stage.watch(until=lambda: False, patience_s=math.inf):
-                    pass
+                stage.wait(until=lambda: False, patience_s=math.inf)
 
 
 def _show_evidence(stage: Stage, until: Callable[[], object]) -> None:
     from streams.cli.printing import say
 
-    shown = None
+    shown, due = None, 0.0
     for _ in stage.watch(until):
         comparisons = {status["experiment"]: status["comparisons"][0] for status in stage.statuses()}
         line = "   ".join(
             f"{name}: {each['counts']['treatment']:3} against {each['counts']['control']:3}, p = {each['p_value']:.3f}"
             for name, each in comparisons.items()
         )
-        if line != shown:
-            say(shown := line)
+        if line != shown and time.monotonic() >= due:
+            shown, due = line, time.monotonic() + 1.5
+            say(line)

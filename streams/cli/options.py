@@ -70,6 +70,10 @@ def load(
 
     start_logging()
     loaded = load_config(config_file)
+    if loaded.actions:
+        from streams.actions.base import build_actions
+
+        build_actions(loaded)  # for its errors
     return replace(
         loaded,
         kafka=replace(loaded.kafka, broker=broker or loaded.kafka.broker),

@@ -59,6 +59,10 @@ def print_statuses(statuses: Sequence[Json]) -> None:
             status["state"] == "held" and f"held: {status['reason']}",
             status.get("stale") and f"stale: counted only through {status['as_of'] or 'nothing yet'}",
             *status["warnings"],
+            *(
+                f"action {each['action']} for {each['arm']}: {each['state']}: {each['detail']}"
+                for each in status.get("actions", ())
+            ),
             ignored and f"ignored {ignored}",
             status["late"] and f"{status['late']} events were counted out of time order; consider a longer lateness",
         ]

@@ -1,4 +1,5 @@
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import click
@@ -11,6 +12,7 @@ from streams.errors import InputError
 @options.kafka
 @options.topics
 @click.option("--state-dir", type=options.FOLDER, default="armwatch-state", show_default=True, help="For RocksDB.")
+@click.option("--http", metavar="HOST:PORT", help="Serve the dashboard, verdicts and metrics there.")
 @click.option("--local", is_flag=True, help="Start a local Kafka too, on 127.0.0.1:9092 or on the port of --broker.")
 def command(
     config_file: Path | None,
@@ -18,6 +20,7 @@ def command(
     name: str | None,
     topics: tuple[str, ...],
     state_dir: Path,
+    http: str | None,
     local: bool,
 ) -> None:
     """Run a worker. Start more with the same name to scale out."""
@@ -31,9 +34,14 @@ def command(
             config = options.load(config_file, config.kafka.broker or f"{HOST}:9092", name, topics)
         start_logging(service=True)
         cluster = options.connect(config)
+        on_start = None
+        if http:
+            from streams.web.server import listen, serve
+
+            on_start = partial(serve, listen(http), cluster, config.http_token.reveal() if config.http_token else None)
         if local:
             host, _, port = ",".join(cluster.addresses).rpartition(":")
             if host not in (HOST, "localhost"):
                 raise InputError(f"--local starts Kafka on {HOST}, but the broker is given as {config.kafka.broker}")
             stack.enter_context(LocalBroker(state_dir / "kafka", int(port)))
-        run_worker(cluster, config, state_dir, on_start=lambda _: None, on_exit=stack.close)
+        run_worker(cluster, config, state_dir, on_start, on_exit=stack.close)

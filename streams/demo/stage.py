@@ -11,18 +11,17 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import orjson
-
 from streams import wallclock
 from streams.children import child
+from streams.demo.flag import write_flag
 from streams.demo.traffic import HARMFUL, HARMLESS, send_traffic
 from streams.errors import Failure
 from streams.formats.config import Config, Connection
 from streams.formats.figures import Json
-from streams.kafka.board import Board
+from streams.kafka.board import KINDS, Board
 from streams.kafka.cluster import Cluster
 from streams.kafka.following import Follower
-from streams.kafka.local import LocalBroker, free_port
+from streams.kafka.local import HOST, LocalBroker, free_port
 from streams.kafka.topics import ensure_own_topics
 
 log = logging.getLogger(__name__)
@@ -31,6 +30,10 @@ _PATIENCE_S = 120
 _CONFIG = f"""
 [experiments.{HARMLESS}]
 [experiments.{HARMFUL}]
+actions = ["flags"]
+[actions.flags]
+type = "flagd"
+path = "flags.json"
 """
 
 
@@ -38,22 +41,23 @@ _CONFIG = f"""
 class Stage:
     cluster: Cluster
     follower: Follower
+    flag_file: Path
+    http: str
     children: dict[Path, "subprocess.Popen[bytes]"] = field(default_factory=dict)
     board: Board = field(default_factory=Board)
-    decisions: list[Json] = field(default_factory=list)
 
     def statuses(self) -> list[Json]:
         return list(self.board.statuses(wallclock.now()).values())
+
+    def wait(self, until: Callable[[], object], patience_s: float = _PATIENCE_S) -> None:
+        for _ in self.watch(until, patience_s):
+            pass
 
     def watch(self, until: Callable[[], object], patience_s: float = _PATIENCE_S) -> Iterator[None]:
         """Reads the output topics, pausing a few times a second."""
         deadline = time.monotonic() + patience_s
         while not until():
-            for kind, messages in self.follower.poll(0.2):
-                if kind == "decisions":
-                    self.decisions += [orjson.loads(message.value() or b"") for message in messages]
-                else:
-                    self.board.update(kind, ((message.key(), message.value()) for message in messages))
+            self.follower.feed(self.board, 0.2)
             for log_file, process in self.children.items():
                 if process.poll() is not None:
                     raise Failure(f"the demo's {log_file.stem} exited:\n{log_file.read_text()[-2000:]}")
@@ -69,7 +73,9 @@ def running_demo() -> Iterator[Stage]:
         broker = stack.enter_context(LocalBroker(folder / "kafka", free_port()))
         cluster = Cluster(Connection(broker.address), Config.name)
         ensure_own_topics(cluster, Config())
-        stage = Stage(cluster, stack.enter_context(closing(Follower(cluster, ["status", "heartbeats", "decisions"]))))
+        follower = stack.enter_context(closing(Follower(cluster, KINDS)))
+        stage = Stage(cluster, follower, folder / "flags.json", f"{HOST}:{free_port(1)}")
+        write_flag(stage.flag_file, HARMFUL)
         config = folder / "armwatch.toml"
         config.write_text(_CONFIG)
 
@@ -81,10 +87,10 @@ def running_demo() -> Iterator[Stage]:
             )
             stage.children[log_file] = stack.enter_context(child(command, log_file, grace_s=2))
 
-        log.info("Starting a worker")
-        start("run", "--state-dir", str(folder / "state"))
-        for _ in stage.watch(until=lambda: len(stage.statuses()) == 2):
-            pass
+        log.info("Starting a worker, and `armwatch act` to turn flags off")
+        start("run", "--state-dir", str(folder / "state"), "--http", stage.http)
+        start("act")
+        stage.wait(until=lambda: len(stage.statuses()) == 2)
         log.info("Sending crashes. In %s both arms crash alike; in %s the treatment crashes more", HARMLESS, HARMFUL)
         stopping = threading.Event()
         stack.callback(stopping.set)

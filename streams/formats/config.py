@@ -31,6 +31,13 @@ class _File(msgspec.Struct):
     kafka: dict[str, Any] = {}
     sources: dict[str, dict[str, Any]] = {}
     actions: dict[str, dict[str, Any]] = {}
+    max_stops_per_hour: Annotated[int, msgspec.Meta(ge=0)] = 10
+    http: dict[str, Any] = {}
+
+
+class _HttpTable(msgspec.Struct):
+    token_env: str | None = None
+    token_file: str | None = None
 
 
 class _KafkaTable(msgspec.Struct):
@@ -79,6 +86,8 @@ class Config:
     kafka: Connection = Connection()
     sources: dict[str, Source] = field(default_factory=dict)
     actions: dict[str, dict[str, Any]] = field(default_factory=dict)
+    max_stops_per_hour: int = 10
+    http_token: Secret | None = None
     folder: Path = Path()
     """Paths in the file are relative to this."""
 
@@ -118,6 +127,7 @@ def parse_config(text: str, folder: Path = Path()) -> Config:
         for action in settings.actions if file.actions else ():
             if action not in file.actions:
                 raise InputError(f"experiments.{name}.actions: no action {action!r}{suggest(action, file.actions)}")
+    http = read_table(file.http, _HttpTable, "http")
     return Config(
         name=check_topic_name(file.name, "name"),
         shards=file.shards,
@@ -128,6 +138,8 @@ def parse_config(text: str, folder: Path = Path()) -> Config:
         kafka=_connection(read_table(file.kafka, _KafkaTable, "kafka"), folder),
         sources={name: _source(name, table) for name, table in file.sources.items()},
         actions=file.actions,
+        max_stops_per_hour=file.max_stops_per_hour,
+        http_token=Secret.named("http.token", http.token_env, http.token_file, folder),
         folder=folder,
     )
 

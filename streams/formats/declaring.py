@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from streams.engine.settings import Definition, Settings, aligned, frozen_differences
+from streams.engine.settings import Definition, Settings, Step, aligned, frozen_differences
 from streams.errors import InputError
 from streams.formats.figures import Json
 from streams.formats.settings import describe_settings, read_described, with_step
@@ -110,6 +110,31 @@ def ramp(book: Book, name: str, split: Mapping[str, float], at: int, now: int) -
         )
     with at_key(f"{name}: ramp step"):
         return Change("ramped", replace(stored, settings=with_step(stored.settings, at, split), written_at=now))
+
+
+def fold_into_control(book: Book, decision: Json, now: int) -> list[Change]:
+    """The stopped arm's users get control from now on, in steps to come as well. Nothing, if no other arm goes on."""
+    stored = book.definitions.get(decision["experiment"])
+    if stored is None or stored.ended or stored.run > decision["run"] or stored.settings.control is None:
+        return []
+    settings, arm = stored.settings, stored.settings.arms.index(decision["arm"])
+    past = tuple(step for step in settings.ramp if step.start < now)
+    rest = [Step(now, settings.weights_in(len(past))), *settings.ramp[len(past) :]]
+    others_go_on = any(weight for step in rest for index, weight in enumerate(step.weights) if index not in (0, arm))
+    if not others_go_on or not any(step.weights[arm] for step in rest):
+        return []
+
+    def folded(step: Step) -> Step:
+        weights = list(step.weights)
+        weights[0], weights[arm] = weights[0] + weights[arm], 0.0
+        return Step(step.start, tuple(weights))
+
+    amended = replace(settings, ramp=(*past, *map(folded, rest)))
+    return [
+        Change(
+            "ramped", replace(stored, settings=amended, written_at=now, filed_steps=min(stored.filed_steps, len(past)))
+        )
+    ]
 
 
 def describe(book: Book, name: str) -> Json:

@@ -84,7 +84,9 @@ def statuses(reports: Sequence[Status], shard: int | None) -> Iterator[Json]:
         comparisons = []
         for comparison in status.comparisons:
             state = "stopped" if comparison.stopped else "held" if comparison.held else "watching"
-            comparisons.append({**_names(comparison.trace), "state": state, **next(all_figures)[0]})
+            time, control, treatment, *_ = comparison.trace.readings.item()
+            last = {"time": format_time(time) if control or treatment else None, **next(all_figures)[0]}
+            comparisons.append({**_names(comparison.trace), "state": state, **last})
         yield {
             "schema": SCHEMA,
             "experiment": experiment,

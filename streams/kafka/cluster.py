@@ -54,6 +54,11 @@ class Cluster:
             if refused or time.monotonic() > deadline:
                 raise Failure(self._why_not_connected())
 
+    @cached_property
+    def probe(self) -> Consumer:
+        """Asks for offsets. It reads uncommitted, or an open transaction would look like a quiet partition."""
+        return self.consumer({"isolation.level": "read_uncommitted"})
+
     def producer(self, settings: dict[str, Any] | None = None) -> Producer:
         ours = {"enable.idempotence": True, "compression.type": "lz4", "partitioner": "murmur2_random"}
         return Producer(self._settings(ours | (settings or {})))
@@ -116,6 +121,7 @@ class Cluster:
             "reconnect.backoff.max.ms": 1000,
             "retry.backoff.ms": 20,
             "logger": _library_log,
+            "log_level": 3 if _library_log.isEnabledFor(logging.INFO) else 0,
         }
         return common | self._security | own
 

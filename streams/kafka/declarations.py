@@ -10,14 +10,14 @@ from streams.formats.declaring import Book, Change
 from streams.formats.definitions import decode_definition, encode_definition
 from streams.kafka.board import Board
 from streams.kafka.cluster import Cluster
-from streams.kafka.reading import read_whole
+from streams.kafka.reading import read_topics
 from streams.kafka.writing import Interrupted, Transactions
 
 _ATTEMPTS = 10
 
 
 def read_definitions(cluster: Cluster) -> dict[str, Definition]:
-    values = (value for records in read_whole(cluster, cluster.topic("experiments")) for value in records.values)
+    values = (value for records in read_topics(cluster, [cluster.topic("experiments")]) for value in records.values)
     return {each.experiment: each for each in map(decode_definition, values) if each}
 
 

@@ -1,10 +1,11 @@
-"""Follows some topics from their beginning, for as long as it is polled."""
+"""Keeps a board up to date."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-from confluent_kafka import OFFSET_BEGINNING, Message, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 
 from streams.errors import Failure
+from streams.kafka.board import Board
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import sort_out
 from streams.kafka.watermarks import describe, high_watermark
@@ -15,11 +16,11 @@ class Follower:
 
     def __init__(self, cluster: Cluster, kinds: Sequence[str]) -> None:
         self._kinds = {cluster.topic(kind): kind for kind in kinds}
-        shapes = describe(cluster.admin, self._kinds)
+        shapes = describe(cluster, self._kinds)
         if missing := self._kinds.keys() - shapes.keys():
             raise Failure(f"there is no topic {min(missing)}: start a worker first")
         sources = [(topic, index) for topic, shape in shapes.items() for index in range(shape.partitions)]
-        self._behind = {source: end for source in sources if (end := high_watermark(cluster.admin, *source))}
+        self._behind = {source: end for source in sources if (end := high_watermark(cluster, *source))}
         self._consumer = cluster.consumer({"fetch.wait.max.ms": 500})
         self._consumer.assign([TopicPartition(*source, OFFSET_BEGINNING) for source in sources])
 
@@ -28,10 +29,10 @@ class Follower:
         """Whether it has given all that the topics held when it began."""
         return not self._behind
 
-    def poll(self, timeout_s: float) -> Iterator[tuple[str, list[Message]]]:
+    def feed(self, board: Board, timeout_s: float) -> None:
         messages, reached = sort_out(self._consumer.consume(10_000, timeout_s))
         for (topic, _), own in messages.items():
-            yield self._kinds[topic], own
+            board.update(self._kinds[topic], ((message.key(), message.value()) for message in own))
         self._behind = {source: end for source, end in self._behind.items() if reached.get(source, 0) < end}
 
     def close(self) -> None:

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 
 from confluent_kafka import KafkaError, Message, TopicPartition
@@ -20,11 +20,12 @@ class Stalled(Failure):
     def __init__(self, sources: Sequence[Source]) -> None:
         names = ", ".join(f"{topic}/{partition}" for topic, partition in sources[:5])
         super().__init__(f"cannot read to the end of {names}: a transaction is open on it, or its broker is away")
+        self.sources = sources
 
 
 def read_ranges(
     cluster: Cluster, ranges: Mapping[Source, tuple[int, int]], patience_s: float = 4 * TIMEOUT_S, batch: int = _BATCH
-) -> Iterator[Records]:
+) -> Generator[Records, None, None]:
     """The committed records of each partition's offsets [start, end), in batches that leave no offset out.
 
     Raises `Stalled` after `patience_s` with no progress.
@@ -50,12 +51,11 @@ def read_ranges(
                 raise Stalled(list(positions))
 
 
-def read_whole(cluster: Cluster, topic: str, patience_s: float = 4 * TIMEOUT_S) -> Iterator[Records]:
-    """All that a topic holds now. Nothing, if there is no such topic."""
-    shape = describe(cluster.admin, [topic]).get(topic)
-    partitions = range(shape.partitions if shape else 0)
-    ranges = {(topic, index): (0, high_watermark(cluster.admin, topic, index)) for index in partitions}
-    return read_ranges(cluster, ranges, patience_s)
+def read_topics(cluster: Cluster, topics: list[str], patience_s: float = 4 * TIMEOUT_S) -> Iterator[Records]:
+    """All that they hold now. One that does not exist holds nothing."""
+    shapes = describe(cluster, topics)
+    sources = [(topic, index) for topic in topics if topic in shapes for index in range(shapes[topic].partitions)]
+    return read_ranges(cluster, {source: (0, high_watermark(cluster, *source)) for source in sources}, patience_s)
 
 
 def sort_out(polled: list[Message]) -> tuple[dict[Source, list[Message]], dict[Source, int]]:

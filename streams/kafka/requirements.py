@@ -22,6 +22,7 @@ def requirements(config: Config) -> Json:
             ),
             right("topic", f"{config.name}.", ["Describe", "DescribeConfigs", "Read", "Write", *create], "prefixed"),
             right("group", config.name, ["Describe", "Read"]),
+            right("group", f"{config.name}.act", ["Describe", "Read"]),
             right("transactional_id", f"{config.name}.", ["Describe", "Write"], "prefixed"),
         ],
         "notes": [

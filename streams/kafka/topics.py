@@ -2,7 +2,6 @@
 
 import logging
 import time
-from contextlib import suppress
 from typing import NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException
@@ -42,7 +41,7 @@ def plan_topics(name: str, shards: int) -> list[TopicPlan]:
         TopicPlan(f"{name}.decisions", 1, kept(-1) | {"retention.bytes": "-1"}),
         TopicPlan(f"{name}.status", 1, _LATEST_ONLY),
         TopicPlan(f"{name}.heartbeats", 1, _LATEST_ONLY | {"segment.bytes": str(1 << 20)}),
-        TopicPlan(f"{name}.estimates", shards, kept(7)),
+        TopicPlan(f"{name}.estimates", shards, kept(7), exact=True),
         TopicPlan(f"{name}.rejects", 1, kept(7)),
         TopicPlan(f"{name}.actions", 1, {"cleanup.policy": "compact"}, exact=True),
     ]
@@ -51,7 +50,7 @@ def plan_topics(name: str, shards: int) -> list[TopicPlan]:
 def shard_count(cluster: Cluster, config: Config) -> int:
     """The shards topic settles it, once that exists."""
     topic = cluster.topic("shards")
-    shape = describe(cluster.admin, [topic]).get(topic)
+    shape = describe(cluster, [topic]).get(topic)
     if shape and config.shards not in (None, shape.partitions):
         raise InputError(f"shards is {config.shards}, but {topic} has {shape.partitions} partitions. {_NO_RESHARDING}")
     return shape.partitions if shape else config.shards or DEFAULT_SHARDS
@@ -67,12 +66,8 @@ def ensure_own_topics(cluster: Cluster, config: Config) -> int:
     """Gives the number of shards."""
     shards = shard_count(cluster, config)
     plans = plan_topics(cluster.name, shards)
-    shapes = describe(cluster.admin, [plan.name for plan in plans])
+    shapes = describe(cluster, [plan.name for plan in plans])
     _verify(cluster, plans, shapes)
-    if cluster.topic("shards") not in shapes and cluster.connection.create_topics:
-        # Offsets left from an earlier life under this name would skip events that the new shards have never had.
-        with suppress(KafkaException):
-            cluster.admin.delete_consumer_groups([cluster.name], request_timeout=TIMEOUT_S)[cluster.name].result()
     _create_missing(cluster, plans)
     return shards
 
@@ -90,7 +85,7 @@ def inspect_topics(cluster: Cluster, config: Config) -> tuple[list[str], list[st
     """The event topics that exist, and what would keep a worker from starting. Changes nothing."""
     plans = plan_topics(cluster.name, shard_count(cluster, config))
     own = [plan.name for plan in plans]
-    shapes, problems = describe(cluster.admin, [*own, *config.event_topics]), []
+    shapes, problems = describe(cluster, [*own, *config.event_topics]), []
     creatable = [*own, DEFAULT_TOPIC] if cluster.connection.create_topics else []
     if missing := [topic for topic in [*config.event_topics, *own] if topic not in [*shapes, *creatable]]:
         problems.append(f"these topics are missing: {', '.join(missing)}")
@@ -102,7 +97,7 @@ def inspect_topics(cluster: Cluster, config: Config) -> tuple[list[str], list[st
 
 
 def require(cluster: Cluster, topics: list[str]) -> None:
-    found = describe(cluster.admin, topics)
+    found = describe(cluster, topics)
     if missing := [topic for topic in topics if topic not in found]:
         raise InputError(f"there is no topic {', '.join(missing)}: check the name, or create it")
 
@@ -139,7 +134,7 @@ def _verify_settings(plan: TopicPlan, actual: dict[str, str]) -> None:
 
 
 def _create_missing(cluster: Cluster, plans: list[TopicPlan]) -> None:
-    shapes = describe(cluster.admin, [plan.name for plan in plans])
+    shapes = describe(cluster, [plan.name for plan in plans])
     missing = [plan for plan in plans if plan.name not in shapes]
     if not missing:
         return
@@ -161,10 +156,10 @@ def _await_leaders(cluster: Cluster, topics: list[str]) -> None:
     deadline = time.monotonic() + 3 * TIMEOUT_S
     while True:
         try:
-            shapes = describe(cluster.admin, topics)
+            shapes = describe(cluster, topics)
             if len(shapes) == len(topics):
                 for topic, shape in shapes.items():
-                    high_watermark(cluster.admin, topic, shape.partitions - 1)
+                    high_watermark(cluster, topic, shape.partitions - 1)
                 return
         except Unreadable:
             pass

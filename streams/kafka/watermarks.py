@@ -1,15 +1,25 @@
-"""Asks the broker, never a cache, which partitions a topic has and how far each reaches."""
+"""Asks the broker, never a cache, which partitions a topic has and how far each reaches.
 
+Offsets come from a consumer, because librdkafka's `AdminClient.list_offsets` aborts the process if the broker goes
+away during the call (its issue 4605).
+"""
+
+import threading
+import time
 from collections.abc import Iterable
+from contextlib import closing, suppress
 from typing import NamedTuple
 
-from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
-from confluent_kafka.admin import AdminClient, ListOffsetsResultInfo, OffsetSpec
+from confluent_kafka import KafkaError, KafkaException, TopicCollection, TopicPartition
 
 from streams import wallclock
 from streams.engine.log import Watermarks
+from streams.engine.progress import Source
 from streams.errors import Failure
-from streams.kafka.cluster import TIMEOUT_S, explain
+from streams.kafka.cluster import TIMEOUT_S, Cluster, explain
+
+_LATEST, _EARLIEST = -1, -2  # in place of a timestamp, in Kafka's protocol
+_one_probe_at_a_time = threading.Lock()
 
 
 class Unreadable(Failure):
@@ -21,72 +31,84 @@ class Unreadable(Failure):
 class Shape(NamedTuple):
     topic_id: str
     partitions: int
+    leaderless: list[int]
 
 
-def describe(admin: AdminClient, topics: Iterable[str]) -> dict[str, Shape]:
+def describe(cluster: Cluster, topics: Iterable[str]) -> dict[str, Shape]:
     """Topics that do not exist are left out."""
     shapes = {}
-    for topic, future in admin.describe_topics(TopicCollection(list(topics)), request_timeout=TIMEOUT_S).items():
+    for topic, future in cluster.admin.describe_topics(TopicCollection([*topics]), request_timeout=TIMEOUT_S).items():
         try:
             found = future.result()
-            shapes[topic] = Shape(str(found.topic_id), len(found.partitions))
         except KafkaException as error:
             if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
                 raise Unreadable([topic], explain(error)) from None
+        else:
+            leaderless = [partition.id for partition in found.partitions if partition.leader is None]
+            shapes[topic] = Shape(str(found.topic_id), len(found.partitions), leaderless)
     return shapes
 
 
-def high_watermark(admin: AdminClient, topic: str, partition: int) -> int:
-    return _list_offsets(admin, [(topic, partition)], OffsetSpec.latest())[topic, partition].offset
+def high_watermark(cluster: Cluster, topic: str, partition: int) -> int:
+    return _offsets(cluster, [(topic, partition)], _LATEST)[topic, partition]
 
 
 class Surveyor:
-    def __init__(self, admin: AdminClient, topics: list[str]) -> None:
-        self._admin, self._topics = admin, topics
+    def __init__(self, cluster: Cluster, topics: list[str]) -> None:
+        self._cluster, self._topics = cluster, topics
         # A shard looks at the low end only the first time that it hears of a partition.
         self._low_ends: dict[str, tuple[Shape, list[int], int | None]] = {}
 
     def survey(self) -> dict[str, Watermarks]:
         """Every partition of every topic, or `Unreadable`."""
-        shapes = describe(self._admin, self._topics)
+        shapes = describe(self._cluster, self._topics)
         if missing := [topic for topic in self._topics if topic not in shapes]:
             raise Unreadable(missing, "there is no such topic")
+        if offline := [f"{topic}/{index}" for topic, shape in shapes.items() for index in shape.leaderless]:
+            raise Unreadable(offline, "it has no leader")
         for topic, shape in shapes.items():
             if topic not in self._low_ends or self._low_ends[topic][0] != shape:
                 self._low_ends[topic] = shape, *self._low_end(topic, shape)
-        partitions = [(topic, index) for topic, shape in shapes.items() for index in range(shape.partitions)]
-        highs = _list_offsets(self._admin, partitions, OffsetSpec.latest())
+        sources = [(topic, index) for topic, shape in shapes.items() for index in range(shape.partitions)]
+        highs = _offsets(self._cluster, sources, _LATEST)
         return {
-            topic: Watermarks(shape.topic_id, lows, [highs[topic, index].offset for index in range(len(lows))], since)
+            topic: Watermarks(shape.topic_id, lows, [highs[topic, index] for index in range(len(lows))], since)
             for topic, (shape, lows, since) in self._low_ends.items()
         }
 
     def _low_end(self, topic: str, shape: Shape) -> tuple[list[int], int | None]:
-        partitions = [(topic, index) for index in range(shape.partitions)]
-        lows = _list_offsets(self._admin, partitions, OffsetSpec.earliest())
-        trimmed = [partition for partition in partitions if lows[partition].offset > 0]
-        firsts = _list_offsets(self._admin, trimmed, OffsetSpec.for_timestamp(0)).values() if trimmed else ()
-        # A partition that is trimmed to nothing may have lost records of any age.
-        stamps = [first.timestamp * 1000 if first.offset >= 0 else wallclock.now() for first in firsts]
-        return [lows[partition].offset for partition in partitions], max(stamps, default=None)
+        with _one_probe_at_a_time, suppress(KafkaException):
+            self._cluster.probe.list_topics(topic, TIMEOUT_S)  # its cache may not know the new partitions
+        sources = [(topic, index) for index in range(shape.partitions)]
+        lows = _offsets(self._cluster, sources, _EARLIEST)
+        trimmed = {index: lows[topic, index] for _, index in sources if lows[topic, index] > 0}
+        return [lows[source] for source in sources], self._latest_first_stamp(topic, trimmed) if trimmed else None
+
+    def _latest_first_stamp(self, topic: str, lows: dict[int, int]) -> int:
+        stamps: dict[int | None, int] = {}
+        deadline = time.monotonic() + 2 * TIMEOUT_S
+        with closing(self._cluster.consumer({"isolation.level": "read_uncommitted"})) as consumer:
+            consumer.assign([TopicPartition(topic, index, low) for index, low in lows.items()])
+            while len(stamps) < len(lows):
+                if time.monotonic() > deadline:
+                    raise Unreadable([f"{topic}/{index}" for index in lows if index not in stamps], "no answer")
+                message = consumer.poll(0.1)
+                if message is None or ((error := message.error()) and error.code() != KafkaError._PARTITION_EOF):
+                    continue
+                # A partition that is trimmed to nothing may have lost records of any age.
+                stamps.setdefault(message.partition(), wallclock.now() if error else message.timestamp()[1] * 1000)
+                consumer.pause([TopicPartition(topic, message.partition() or 0)])
+        return max(stamps.values())
 
 
-def _list_offsets(
-    admin: AdminClient, partitions: list[tuple[str, int]], which: OffsetSpec
-) -> dict[tuple[str, int], ListOffsetsResultInfo]:
-    # The high watermark, not the last stable offset: an open transaction must not look like a quiet partition.
-    futures = admin.list_offsets(
-        {TopicPartition(*partition): which for partition in partitions},
-        isolation_level=IsolationLevel.READ_UNCOMMITTED,
-        request_timeout=TIMEOUT_S,
-    )
-    found, unreadable, cause = {}, [], ""
-    for partition, future in futures.items():
-        try:
-            found[partition.topic, partition.partition] = future.result()
-        except KafkaException as error:
-            unreadable.append(f"{partition.topic}/{partition.partition}")
-            cause = explain(error)
-    if unreadable:
-        raise Unreadable(unreadable, cause)
-    return found
+def _offsets(cluster: Cluster, sources: list[Source], which: int) -> dict[Source, int]:
+    try:
+        with _one_probe_at_a_time:
+            cluster.probe.poll(0)  # or its log messages would pile up
+            found = cluster.probe.offsets_for_times([TopicPartition(*source, which) for source in sources], TIMEOUT_S)
+    except KafkaException as error:
+        raise Unreadable(sorted({topic for topic, _ in sources}), explain(error)) from None
+    offsets = {(each.topic, each.partition): each.offset for each in found if not each.error and each.offset >= 0}
+    if unreadable := [f"{topic}/{index}" for topic, index in sources if (topic, index) not in offsets]:
+        raise Unreadable(unreadable, "its leader did not answer")
+    return offsets

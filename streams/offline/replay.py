@@ -32,7 +32,7 @@ def replay(
     definitions |= {definition.experiment: definition for definition in definitions_in(config, now)}
     analysis = Analysis(config, definitions.values(), keep_traces=keep_traces)
 
-    topics = Surveyor(cluster.admin, config.event_topics).survey()
+    topics = Surveyor(cluster, config.event_topics).survey()
     ranges: dict[Source, tuple[int, int]] = {}
     for topic, marks in topics.items():
         ranges |= {(topic, index): ends for index, ends in enumerate(zip(marks.lows, marks.highs, strict=True))}

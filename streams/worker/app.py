@@ -25,6 +25,8 @@ from streams.worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 
+_METADATA_AGE_MS = 2000  # cuts wait for a new partition at once, so it must not go unread for long
+
 
 class Worker:
     """Any unexpected exception goes to `fail`, which must end the process: Faust would skip the batch and go on."""
@@ -150,7 +152,7 @@ def _make_app(cluster: Cluster, folder: Path) -> App:
         broker_commit_interval=2,
         consumer_auto_offset_reset="earliest",
         consumer_max_fetch_size=2 << 20,
-        consumer_metadata_max_age_ms=2000,
+        consumer_metadata_max_age_ms=_METADATA_AGE_MS,
         datadir=folder,
         store="rocksdb://",
         stream_wait_empty=False,

@@ -32,9 +32,9 @@ class Committer:
 
         with self._transactions.transaction() as produce:
             for kind, key, values, headers in render(checkpoint.reports, self._cluster.name, self._shard):
-                topic = self._cluster.topic(kind)
+                topic, partition = self._cluster.topic(kind), self._shard if kind == "estimates" else -1
                 for value in values:
-                    produce(topic, value, key, headers=headers) if headers else produce(topic, value, key)
+                    produce(topic, value, key, headers=headers) if headers else produce(topic, value, key, partition)
             for key, row in checkpoint.rows.items():
                 if key != HEAD:
                     produce(changelog, row, key, self._shard)

@@ -28,7 +28,7 @@ class CutTimer:
         self, cluster: Cluster, topics: list[str], needs: Callable[[], Mapping[int, bool]], watchdog: Watchdog
     ) -> None:
         self._topic, self._needs, self._watchdog = cluster.topic("shards"), needs, watchdog
-        self._surveyor = Surveyor(cluster.admin, topics)
+        self._surveyor = Surveyor(cluster, topics)
         self._sender = Sender(cluster, timeout_s=0)
         self._maker = secrets.randbits(63)
         self._last: dict[int, tuple[float, dict[str, Watermarks]]] = {}

@@ -69,7 +69,7 @@ class ShardOwner:
     async def _serve(self) -> None:
         self._committer = await self._blocking(Committer, self._cluster, self._number, self._state, self._beat)
         self._shard = Shard(self._state, self._policy)
-        if self._shard.position > await self._blocking(high_watermark, self._cluster.admin, *self._log):
+        if self._shard.position > await self._blocking(high_watermark, self._cluster, *self._log):
             raise Failure(f"{self._log[0]} was recreated or has lost records: start workers under a new --name")
         self.is_open, read_to = True, self._shard.position
         while True:

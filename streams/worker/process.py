@@ -24,9 +24,12 @@ log = logging.getLogger(__name__)
 
 _SHUTDOWN_S = 6
 
+OnStart = Callable[[Callable[[], bool], Callable[[BaseException], None]], None]
+"""Is given a function that says whether the worker is ready, and one that ends it for an error."""
+
 
 def run_worker(
-    cluster: Cluster, config: Config, state_dir: Path, on_start: Callable[[Worker], None], on_exit: Callable[[], None]
+    cluster: Cluster, config: Config, state_dir: Path, on_start: OnStart | None, on_exit: Callable[[], None]
 ) -> NoReturn:
     """Leaves by `os._exit`, because Faust's shutdown and a thread that waits on Kafka can each take for ever."""
     folder = claim_folder(state_dir, cluster.name)
@@ -53,7 +56,8 @@ def run_worker(
         worker, signalled = Worker(cluster, config, shards, folder, fail), asyncio.Event()
         for number in signal.SIGINT, signal.SIGTERM:
             asyncio.get_running_loop().add_signal_handler(number, signalled.set)
-        on_start(worker)
+        if on_start:
+            on_start(lambda: worker.ready, fail)
         running, asked = asyncio.create_task(worker.run()), asyncio.create_task(signalled.wait())
         await asyncio.wait([running, asked], return_when=asyncio.FIRST_COMPLETED)
         if not signalled.is_set():

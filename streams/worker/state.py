@@ -48,10 +48,10 @@ class State:
     def restore(self, cluster: Cluster, shard: int, on_progress: Callable[[], None]) -> None:
         """Catch up with the changelog. The last owner must have been fenced."""
         topic = cluster.topic("changelog")
-        shape = describe(cluster.admin, [topic]).get(topic)
+        shape = describe(cluster, [topic]).get(topic)
         if shape is None:
             raise Unreadable([topic], "there is no such topic")
-        end = high_watermark(cluster.admin, topic, shard)
+        end = high_watermark(cluster, topic, shard)
         if flaw := self._open_and_inspect(_Bookmark(shape.topic_id, end, wallclock.now())):
             log.warning("The local state of shard %d %s, so it is being rebuilt from %s", shard, flaw, topic)
             self.wipe()

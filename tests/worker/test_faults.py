@@ -1,4 +1,4 @@
-"""After each fault the counts are the true ones, and each stop is on the topic once, at the event that `analyze` names."""
+"""After each fault the counts are true, and each stop is on the topic once, at the event that `analyze` names."""
 
 import shutil
 import signal

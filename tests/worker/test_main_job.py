@@ -9,7 +9,7 @@ from confluent_kafka import TopicPartition
 import monitor
 from streams.engine.rows import ENDED, HEAD
 from streams.formats.times import parse_time
-from streams.kafka.reading import read_whole
+from streams.kafka.reading import read_topics
 from tests.rig import essence, traffic, wait_for
 from tests.shared import shared_file
 
@@ -61,7 +61,7 @@ def test_estimates_follow_every_event_and_a_decision_is_a_cloud_event(rig):
         assert estimate["log_e"] == pytest.approx(expected.log_e)
         assert estimate["intervals"]["difference"] == pytest.approx(expected.difference)
         assert estimate["intervals"]["treatment"] == pytest.approx(expected.treatment)
-    (records,) = (each for each in read_whole(rig.cluster, rig.cluster.topic("decisions")) if each.values)
+    (records,) = (each for each in read_topics(rig.cluster, [rig.cluster.topic("decisions")]) if each.values)
     decision, headers = orjson.loads(records.values[0]), dict(records.headers[0])
     assert (records.keys, decision["shadow"], decision["settings"]["estimates"]) == ([b"x"], False, "all")
     assert (headers["ce_id"].decode(), headers["ce_specversion"]) == (decision["id"], b"1.0")
@@ -142,7 +142,7 @@ def test_an_experiment_is_declared_ramped_stopped_restarted_and_ended(rig):
     rig.wait_for_status("x", lambda status: status["state"] == "ended")
     assert (rig.json("status"), len(rig.json("status", "--all"))) == ([], 1)
     assert [(each["run"], each["ended"]) for each in rig.json("experiments", "list")] == [(2, True)]
-    batches = read_whole(rig.cluster, rig.cluster.topic("changelog"))
+    batches = read_topics(rig.cluster, [rig.cluster.topic("changelog")])
     rows = {(each.partition, key): value for each in batches for key, value in zip(each.keys, each.values, strict=True)}
     assert {key for (_, key), value in rows.items() if value is not None} == {HEAD, ENDED + b"x"}
     assert len(rig.read("decisions")) == 1

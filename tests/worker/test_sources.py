@@ -4,7 +4,7 @@ from confluent_kafka import TopicPartition
 from confluent_kafka.admin import NewPartitions
 
 from streams import wallclock
-from streams.kafka.reading import read_whole
+from streams.kafka.reading import read_topics
 from tests.rig import essence, traffic, wait_for
 
 
@@ -48,7 +48,9 @@ def test_offsets_that_compaction_removed_are_not_missing_data(rig):
     def compacted():
         producer.produce(rig.topic, None, "rolls the segment")
         producer.flush()
-        return sum(bool(value) for each in read_whole(rig.cluster, rig.topic) for value in each.values) == len(events)
+        return sum(bool(value) for each in read_topics(rig.cluster, [rig.topic]) for value in each.values) == len(
+            events
+        )
 
     wait_for(compacted, "compaction")
     rig.worker()
@@ -60,7 +62,7 @@ def test_control_on_partitions_that_were_just_added_is_waited_for(rig):
     rig.create_topic(partitions=2)
     rig.configure('[defaults]\nlateness = "200ms"\n[experiments.ready]')
     # The consumer is slow to notice new partitions, so only the cuts can know of them.
-    slow = "import faust\nfaust.types.settings.Settings.consumer_metadata_max_age_ms = property(lambda _: 8000, lambda *_: 0)"
+    slow = "from streams.worker import app\napp._METADATA_AGE_MS = 8000"
     rig.worker(before=slow)
     rig.wait_for_status("ready", lambda status: status["as_of"])
     rig.cluster.admin.create_partitions([NewPartitions(rig.topic, 4)])[rig.topic].result()

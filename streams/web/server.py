@@ -1,0 +1,62 @@
+"""Serves the routes from threads of their own, so that a busy worker still answers."""
+
+import asyncio
+import logging
+import re
+import socket
+import threading
+from collections.abc import Callable
+
+from aiohttp import web
+
+from streams.errors import InputError
+from streams.kafka.board import KINDS, Board
+from streams.kafka.cluster import Cluster
+from streams.kafka.following import Follower
+from streams.web.routes import Routes
+
+log = logging.getLogger(__name__)
+
+
+def listen(address: str) -> socket.socket:
+    """On that address and no other. With no host, that is loopback."""
+    match = re.fullmatch(r"(?:(?:\[(.+)\]|([^:]*)):)?([0-9]{1,5})", address)
+    if not match or int(match[3]) > 65535:
+        raise InputError(f"--http {address}: write it as HOST:PORT")
+    try:
+        family = socket.AF_INET6 if match[1] else socket.AF_INET
+        return socket.create_server((match[1] or match[2] or "127.0.0.1", int(match[3])), family=family)
+    except OSError as error:
+        raise InputError(f"--http {address}: cannot listen there: {error.strerror}") from None
+
+
+def serve(
+    listener: socket.socket,
+    cluster: Cluster,
+    token: str | None,
+    working: Callable[[], bool],
+    fail: Callable[[BaseException], None],
+) -> None:
+    board, follower = Board(), Follower(cluster, KINDS)
+    routes = Routes(cluster, board, lambda: follower.caught_up, working, token)
+
+    def follow() -> None:
+        while True:
+            follower.feed(board, 0.25)
+
+    async def answer() -> None:
+        runner = web.AppRunner(routes.application(), access_log=None)  # a URL may hold the token
+        await runner.setup()
+        await web.SockSite(runner, listener).start()
+        await asyncio.Event().wait()
+
+    def or_fail(work: Callable[[], None]) -> None:
+        try:
+            work()
+        except Exception as error:
+            fail(error)
+
+    for work in follow, lambda: asyncio.run(answer()):
+        threading.Thread(target=or_fail, args=(work,), daemon=True).start()
+    host, port = listener.getsockname()[:2]
+    log.info("The dashboard is at http://%s:%d/", f"[{host}]" if ":" in host else host, port)
