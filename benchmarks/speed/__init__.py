@@ -1,0 +1,1 @@
+"""`make bench`: armwatch and its peers in turn, on one real broker."""
