@@ -10,8 +10,8 @@ from streams.kafka.cluster import Cluster
 
 ARMS = ("control", "treatment")
 _FIELDS = '"experiment":"%s","arm":"%s","time":"%s","id":"%016x","unit":"user-%016x"'
-_PLAIN = "{" + _FIELDS + ',"metric":"crash","platform":"android","v":"5.12.0"}'
-_NESTED = '{"context":{' + _FIELDS + '},"error":{"type":"crash"},"os":"android"}'
+_PLAIN = "{" + _FIELDS + ',"metric":"crash","platform":"android","build":"5.12.0"}'
+_NESTED = '{"context":{' + _FIELDS + '},"error":{"type":"crash"},"os":"android-14"}'
 MAPPING = {name: f"context.{name}" for name in ("experiment", "arm", "time", "id", "unit")} | {"metric": "error.type"}
 
 

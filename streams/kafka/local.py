@@ -67,15 +67,14 @@ class LocalBroker:
             command = [*java, *tool, "-t", uuid.uuid4().hex[:21] + "A", *self._format_options]
             done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
             if done.returncode:
-                raise Failure(f"cannot format {self._folder}: {(done.stdout + done.stderr).strip()[-300:]}")
+                raise Failure(f"cannot format {self._folder}: {_cause(done.stdout + done.stderr)}")
 
     def _launch(self, command: list[str]) -> None:
         self.process = self._cleanup.enter_context(child(command, self.log_file, _STOP_S))
         deadline = time.monotonic() + _START_S
         while _READY not in (said := self.log_file.read_text(errors="replace")):
             if self.process.poll() is not None or time.monotonic() > deadline:
-                causes = [line for line in said.splitlines() if "Exception" in line]
-                raise Failure(f"Kafka did not start: {causes[-1].strip() if causes else 'see ' + str(self.log_file)}")
+                raise Failure(f"Kafka did not start: {_cause(said)}")
             time.sleep(0.1)
 
 
@@ -85,6 +84,11 @@ def free_port(count: int = 2) -> int:
         port = 10_000 + uuid.uuid4().int % 22_000
         if all(_is_free(port + offset) for offset in range(count)):
             return port
+
+
+def _cause(output: str) -> str:
+    lines = output.strip().splitlines() or ["it said nothing"]
+    return next((line for line in reversed(lines) if "Exception" in line and not line.startswith("\t")), lines[-1])
 
 
 def _is_free(port: int) -> bool:

@@ -19,6 +19,7 @@ from streams.errors import Failure
 from streams.kafka.cluster import TIMEOUT_S, Cluster, explain
 
 _LATEST, _EARLIEST = -1, -2  # in place of a timestamp, in Kafka's protocol
+_LEADER_PATIENCE_S = 5
 _one_probe_at_a_time = threading.Lock()
 
 
@@ -102,6 +103,18 @@ class Surveyor:
 
 
 def _offsets(cluster: Cluster, sources: list[Source], which: int) -> dict[Source, int]:
+    """A partition that is new, or is changing its leader, refuses for a moment."""
+    deadline = time.monotonic() + _LEADER_PATIENCE_S
+    while True:
+        try:
+            return _ask(cluster, sources, which)
+        except Unreadable:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.1)
+
+
+def _ask(cluster: Cluster, sources: list[Source], which: int) -> dict[Source, int]:
     try:
         with _one_probe_at_a_time:
             cluster.probe.poll(0)  # or its log messages would pile up

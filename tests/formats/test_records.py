@@ -129,7 +129,7 @@ def test_each_record_has_one_fate_whatever_is_around_it(values, key):
 
 @given(st.lists(JSON | st.binary(max_size=9), max_size=5), st.sampled_from(['each = "a"\n', 'where = "b"\n', ""]))
 def test_each_mapped_record_is_accounted_for(values, more):
-    labels, items = read(*values, sources=mapped(more + 'assignments = "c"\nunit = "a || length(b)"'))
+    _, items = read(*values, sources=mapped(more + 'assignments = "c"\nunit = "a || length(b)"'))
     assert sorted(set(items["offset"].tolist())) == list(range(len(values)))
     assert (np.diff(items["offset"]) >= 0).all()
 

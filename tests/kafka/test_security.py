@@ -48,14 +48,16 @@ def secured(tmp_path_factory):
     (folder / "password").write_text(PASSWORD + "\n")
     doors = f"PLAINTEXT://{HOST}:{port},SASL_SSL://{HOST}:{port + 2},SSL://{HOST}:{port + 3}"
     login = "org.apache.kafka.common.security"
+    plain = f'{login}.plain.PlainLoginModule required user_plain="{PASSWORD}";'
     settings = {
         "listeners": f"{doors},CONTROLLER://{HOST}:{port + 1}",
         "advertised.listeners": doors,
+        "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL",
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
         "super.users": "User:ANONYMOUS;User:CN=client;User:plain",
         "sasl.enabled.mechanisms": "SCRAM-SHA-512,PLAIN",
         "listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config": f"{login}.scram.ScramLoginModule required;",
-        "listener.name.sasl_ssl.plain.sasl.jaas.config": f'{login}.plain.PlainLoginModule required user_plain="{PASSWORD}";',
+        "listener.name.sasl_ssl.plain.sasl.jaas.config": plain,
         "listener.name.ssl.ssl.client.auth": "required",
         "ssl.keystore.type": "PEM",
         "ssl.keystore.location": str(folder / "broker.pem"),

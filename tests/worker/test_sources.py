@@ -66,7 +66,7 @@ def test_control_on_partitions_that_were_just_added_is_waited_for(rig):
     rig.worker(before=slow)
     rig.wait_for_status("ready", lambda status: status["as_of"])
     rig.cluster.admin.create_partitions([NewPartitions(rig.topic, 4)])[rig.topic].result()
-    wait_for(lambda: len(rig.watermarks().highs) == 4, "the new partitions")
+    wait_for(lambda: (marks := rig.watermarks()) and len(marks.highs) == 4, "the new partitions")
     events = traffic({f"harmless-{index}": 1 for index in range(10)} | {"harmful": 3}, 200)
     control, treatment = by_arm(events)
     rig.produce(treatment[:1], partition=0)
