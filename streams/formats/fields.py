@@ -4,9 +4,10 @@ Each column is first tried whole. Only one that holds something unusual is gone 
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import count
+from itertools import chain, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,12 @@ from xxhash import xxh3_64_intdigest
 from streams.engine import limits
 from streams.engine.log import ITEM, Label, Subject, Unusable
 from streams.engine.units import Hashes, Ints, Table
+from streams.formats.distinct import dictionary_encode
 from streams.formats.times import parse_alike, parse_time
 
 FIELDS = ("experiment", "arm", "time", "id", "unit", "metric", "kind")
 
+_NAMES = ("experiment", "arm", "metric", "kind")
 _JSON_TYPES = {list: "an array", dict: "an object", float: "a fractional number", bool: "a boolean"}
 
 
@@ -43,43 +46,57 @@ class Parsed(NamedTuple):
 
 def parse_columns(columns: Columns) -> Parsed:
     size, settled = len(columns.offsets), dict(columns.settled)
-    absent = [None] * size
-
-    def texts(name: str, most_bytes: int) -> Sequence[str | None]:
-        return _texts(name, columns.values[name], most_bytes, settled) if name in columns.values else absent
-
-    items = np.empty(size, ITEM)
-    items["offset"] = columns.offsets
-    items["stamp"] = np.array(columns.stamps, np.int64).clip(-1, 2**43) * 1000
-    experiments, arms, metrics, kinds = (
-        texts(name, limits.NAME_BYTES) for name in ("experiment", "arm", "metric", "kind")
-    )
-    if columns.keys is not None and not (all(experiments) and all(arms)):
-        from_keys = list(map(_split_key, columns.keys))
-        experiments = [name or key[0] for name, key in zip(experiments, from_keys, strict=True)]
-        arms = [name or key[1] for name, key in zip(arms, from_keys, strict=True)]
-    items["id"], items["unit"] = (_hashes(texts(name, limits.ID_BYTES)) for name in ("id", "unit"))
-    items["time"] = _times(columns.values.get("time", absent), items["stamp"], settled)
-
-    rows: list[Any] = list(zip(experiments, arms, metrics, kinds, strict=True))
-    for row, label in settled.items():
-        rows[row] = label
-    codes = dict(zip(dict.fromkeys(rows), count()))
-    items["label"] = np.fromiter(map(codes.__getitem__, rows), np.int64, size)
-    return Parsed([_subject(*row) if type(row) is tuple else row for row in codes], items)
+    items = np.zeros(size, ITEM)
+    items["offset"] = np.fromiter(columns.offsets, np.int64, size)
+    items["stamp"] = np.fromiter(columns.stamps, np.int64, size).clip(-1, 2**43) * 1000
+    labels, items["label"] = _labels(columns)
+    for name in ("id", "unit"):
+        if name in columns.values:
+            items[name] = _hashes(name, columns.values[name], settled)
+    items["time"] = _times(columns.values.get("time") or [None] * size, items["stamp"], settled)
+    if settled:
+        codes = {label: code for code, label in enumerate(dict.fromkeys(settled.values()), len(labels))}
+        items["label"][list(settled)] = [codes[label] for label in settled.values()]
+        labels += codes
+    return Parsed(labels, items)
 
 
-def _texts(name: str, values: Sequence[Any], most_bytes: int, settled: dict[int, Label]) -> Sequence[str | None]:
-    kinds = set(map(type, values))
-    if kinds <= {str, type(None)} and max(map(len, filter(None, values)), default=0) * 4 <= most_bytes:
-        return values
-    texts: list[str | None] = []
+def _labels(columns: Columns) -> tuple[list[Label], Ints]:
+    """The distinct labels, and each row's index among them."""
+    size = len(columns.offsets)
+    names = [columns.values.get(name) or [None] * size for name in _NAMES]
+    try:
+        distinct, codes = dictionary_encode(zip(*names, strict=True), size)
+        # True, 1 and 1.0 are one key to a dict, and a huge name must not stay in the cache.
+        found = set(chain.from_iterable(distinct)) - {None}
+        plain = set(map(type, found)) <= {str} and max(map(len, found), default=0) <= limits.NAME_BYTES
+    except TypeError:
+        plain = False
+    if not plain:
+        names = [
+            [as_text(name, each, limits.NAME_BYTES) for each in own] for name, own in zip(_NAMES, names, strict=True)
+        ]
+        distinct, codes = dictionary_encode(zip(*names, strict=True), size)
+    if columns.keys is not None and not all(experiment and arm for experiment, arm, _, _ in distinct):
+        keys = list(map({key: _split_key(key) for key in set(columns.keys)}.__getitem__, columns.keys))
+        names[:2] = ([name or key[part] for name, key in zip(names[part], keys, strict=True)] for part in (0, 1))
+        distinct, codes = dictionary_encode(zip(*names, strict=True), size)
+    return list(starmap(_subject, distinct)), codes
+
+
+def _hashes(name: str, values: Sequence[Any], settled: dict[int, Label]) -> Hashes:
+    with suppress(TypeError):
+        encoded = list(map(str.encode, values))
+        if all(encoded) and max(map(len, encoded), default=0) <= limits.ID_BYTES:
+            return np.fromiter(map(xxh3_64_intdigest, encoded), np.uint64, len(values))
+    hashes = np.zeros(len(values), np.uint64)
     for row, value in enumerate(values):
-        text = as_text(name, value, most_bytes)
-        if isinstance(text, Unusable):
-            settled.setdefault(row, text)
-        texts.append(None if isinstance(text, Unusable) else text)
-    return texts
+        if value is not None and (text := as_text(name, value, limits.ID_BYTES)):
+            if isinstance(text, Unusable):
+                settled.setdefault(row, text)
+            else:
+                hashes[row] = xxh3_64_intdigest(text.encode())
+    return hashes
 
 
 def as_text(name: str, value: object, most_bytes: int) -> str | Unusable | None:
@@ -96,17 +113,13 @@ def as_text(name: str, value: object, most_bytes: int) -> str | Unusable | None:
     return text
 
 
-@lru_cache(maxsize=4096)
 def _split_key(key: bytes | None) -> tuple[str | None, str | None]:
     try:
         experiment, colon, arm = (key or b"").decode().rpartition(":")
     except UnicodeDecodeError:
         return None, None
-    return (experiment, arm) if colon else (None, None)
-
-
-def _hashes(texts: Sequence[str | None]) -> Hashes:
-    return np.array([xxh3_64_intdigest(text.encode()) if text else 0 for text in texts], np.uint64)
+    most = limits.NAME_BYTES + 1  # enough to be refused
+    return (experiment[:most], arm[:most]) if colon else (None, None)
 
 
 def _times(values: Sequence[Any], stamps: Ints, settled: dict[int, Label]) -> Ints:
@@ -128,12 +141,16 @@ def _times(values: Sequence[Any], stamps: Ints, settled: dict[int, Label]) -> In
 
 
 @lru_cache(maxsize=65_536)
-def _subject(experiment: str | None, arm: str | None, metric: str | None, kind: str | None) -> Label:
+def _subject(*names: Any) -> Label:
+    for name, value in zip(_NAMES, names, strict=True):
+        if isinstance(
+            fault := value if isinstance(value, Unusable) else as_text(name, value, limits.NAME_BYTES), Unusable
+        ):
+            return fault
+    experiment, arm, metric, kind = names
     if not experiment or not arm:
         name = "arm" if experiment else "experiment"
         return Unusable(f"missing_{name}", f"there is no `{name}`, and no key of the form experiment:arm")
-    if max(len(experiment.encode()), len(arm.encode())) > limits.NAME_BYTES:
-        return Unusable("too_long", f"a name in the key is longer than {limits.NAME_BYTES} bytes")
     if kind and kind not in ("adverse", "exposure"):
         return Unusable("unknown_kind", '`kind` must be "adverse" or "exposure"')
     return Subject(experiment, arm, metric or None, kind == "exposure")

@@ -4,12 +4,13 @@ import uuid
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import orjson
 
 from streams.engine.reports import Heartbeat, Reports, Status, Trace
-from streams.formats.figures import Json, figures
+from streams.formats.figures import Json, by_trace, distinct_figures, figures
 from streams.formats.settings import describe_settings
-from streams.formats.times import format_duration, format_time, format_times
+from streams.formats.times import format_duration, format_time, zoneless_times
 
 SCHEMA = 1
 _DECISION_IDS = uuid.UUID("8f0c5c56-6f0b-4c7e-9d3a-5b1f0a7e2c41")
@@ -36,8 +37,7 @@ def render(reports: Reports, name: str, shard: int) -> Iterator[Messages]:
         }
         encoded = [(key, value.encode()) for key, value in headers.items()]
         yield Messages("decisions", decision["experiment"].encode(), [orjson.dumps(decision)], encoded)
-    for trace, own in zip(reports.estimates, estimates(reports.estimates), strict=True):
-        yield Messages("estimates", trace.run.experiment.encode(), list(map(orjson.dumps, own)))
+    yield from _estimates(reports.estimates)
     for status in statuses(reports.statuses, shard):
         yield Messages("status", status["experiment"].encode(), [orjson.dumps(status)])
     if reports.rejects:
@@ -70,11 +70,18 @@ def decisions(traces: Sequence[Trace], name: str) -> Iterator[Json]:
         }
 
 
-def estimates(traces: Sequence[Trace]) -> Iterator[list[Json]]:
-    for trace, own in zip(traces, figures(traces), strict=True):
-        head = {"schema": SCHEMA, "experiment": trace.run.experiment, "run": trace.run.number, **_names(trace)}
-        times = format_times(trace.readings["time"])
-        yield [{**head, "time": time, **each} for time, each in zip(times, own, strict=True)]
+def _estimates(traces: Sequence[Trace]) -> Iterator[Messages]:
+    """There may be one for every event, so each is spliced from a head, its time and a tail."""
+    if not traces:
+        return
+    distinct, codes = distinct_figures(traces)
+    tails = [b'Z",' + orjson.dumps(each)[1:] for each in distinct]
+    times = zoneless_times(np.concatenate([trace.readings["time"] for trace in traces]))
+    for trace, own_times, own in zip(traces, by_trace(traces, times), by_trace(traces, codes.tolist()), strict=True):
+        names = {"schema": SCHEMA, "experiment": trace.run.experiment, "run": trace.run.number, **_names(trace)}
+        head = orjson.dumps(names)[:-1] + b',"time":"'
+        values = [head + time + tails[code] for time, code in zip(own_times, own, strict=True)]
+        yield Messages("estimates", trace.run.experiment.encode(), values)
 
 
 def statuses(reports: Sequence[Status], shard: int | None) -> Iterator[Json]:

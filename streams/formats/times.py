@@ -88,9 +88,14 @@ def format_time(time: int | None) -> str | None:
     return None if time is None else f"{np.datetime64(time, 'us')}Z"
 
 
-def format_times(times: Ints) -> list[str]:
-    texts: list[str] = np.datetime_as_string(times.astype("datetime64[us]"), timezone="UTC").tolist()
+def zoneless_times(times: Ints) -> list[bytes]:
+    """Each as `format_time` writes it, less the Z."""
+    texts: list[bytes] = times.astype("datetime64[us]").astype("S26").tolist()
     return texts
+
+
+def format_times(times: Ints) -> list[str]:
+    return [f"{text.decode()}Z" for text in zoneless_times(times)]
 
 
 def parse_duration(text: str, *, bare_unit: bool = False) -> int:

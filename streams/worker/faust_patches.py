@@ -15,7 +15,6 @@ from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from operator import attrgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -32,7 +31,7 @@ from streams.formats.records import Records
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-MOST_RECORDS = 20_000
+MOST_RECORDS = 10_000
 _MOST_BYTES = 8 << 20  # after decompression, which can multiply a fetch by a thousand
 _MOST_IN_HAND = 4
 _LINGER_S = 0.04
@@ -92,6 +91,7 @@ def _has_moved(state: Any, delivered: int | None) -> bool:
 def _take(fetcher: Any, tp: TP, state: Any) -> Records:
     result = fetcher._records.pop(tp, None)
     records: list[Any] = []
+    values: list[bytes | None] = []
     if result is not None and not isinstance(result, FetchResult):
         result.check_raise()
     start = state.position
@@ -103,15 +103,22 @@ def _take(fetcher: Any, tp: TP, state: Any) -> Records:
             size < _MOST_BYTES and len(records) < MOST_RECORDS and (more := [*islice(unread._records_iterator, chunk)])
         ):
             records += more
-            size += sum(map(len, filter(None, map(attrgetter("value"), more))))
+            values += [record.value for record in more]
+            size += sum(map(len, filter(None, values[-len(more) :])))
             chunk = min(chunk * 2, 256)
         result._update_position()
         if more:
             fetcher._records[tp] = result
     if tp not in fetcher._records:
         fetcher._notify(fetcher._wait_consume_future)
-    columns = (list(map(attrgetter(name), records)) for name in ("offset", "timestamp", "key", "value", "headers"))
-    return Records(tp.topic, tp.partition, start, state.position, *columns)
+    return Records(
+        *(tp.topic, tp.partition, start, state.position),
+        offsets=[record.offset for record in records],
+        stamps=[record.timestamp for record in records],
+        keys=[record.key for record in records],
+        values=values,
+        headers=[record.headers for record in records],
+    )
 
 
 class _Consumer(driver.Consumer):
