@@ -19,9 +19,14 @@ def log_e(a: Real, b: Real, ratio: Real, phi: Real) -> Floats:
     return floor(a, phi) + floor(b, phi) + _deviance_on_line(a, b, ratio, phi)
 
 
-def log_e_of_harm(a: Real, b: Real, ratio: Real, phi: Real) -> Floats:
+def log_e_of_harm(a: Real, b: Real, ratio: Real, phi: float) -> Floats:
     """The least log M·M on the half-plane Λ_B ≤ ratio·Λ_A."""
-    return floor(a, phi) + floor(b, phi) + np.where(b > ratio * a, _deviance_on_line(a, b, ratio, phi), 0.0)
+    # This is the engine's inner loop, often on short arrays, so both arms go through each step together.
+    level = _nearest_level(a, b, ratio, phi)
+    counts, levels = np.empty((2, 2, *level.shape))
+    counts[0], counts[1], levels[0], levels[1] = a, b, level, ratio * level
+    by_arm = floor(counts, phi) + deviance(counts, levels, phi) * (b > ratio * a)
+    return np.asarray(by_arm[0] + by_arm[1])
 
 
 def greatest_difference(up: Floats, down: Floats, weight: Floats, slack: Floats, phi: Floats) -> Floats:

@@ -9,6 +9,8 @@ The floor is log M(n, n), the least value over Λ. The deviance is k·h(u), with
 h(u) = u - log(1 + u). Nothing here checks its arguments.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import gammaln
 
@@ -21,7 +23,8 @@ _NEWTON_STEPS = 4  # from the starts in `_log_stretch`, enough for every digit
 
 def floor(n: Real, phi: Real) -> Floats:
     """log M(n, n), which is never above 0."""
-    return np.asarray(_stirling_remainder(phi + n) - _stirling_remainder(phi) - 0.5 * np.log1p(n / phi))
+    of_phi = _remainder_of_number(phi) if isinstance(phi, float) else _stirling_remainder(phi)
+    return np.asarray(_stirling_remainder(phi + n) - of_phi - 0.5 * np.log1p(n / phi))
 
 
 def deviance(n: Real, level: Real, phi: Real) -> Floats:
@@ -81,3 +84,6 @@ def _stirling_remainder(k: Real) -> Floats:
         x = k[small]
         remainder[small] = gammaln(x) - (x - 0.5) * np.log(x) + x - 0.5 * np.log(2 * np.pi)
     return remainder
+
+
+_remainder_of_number = lru_cache(maxsize=64)(_stirling_remainder)

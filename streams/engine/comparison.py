@@ -1,7 +1,6 @@
 """One treatment arm and one metric, against control or against a baseline: counts in, evidence out."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -73,12 +72,14 @@ class Comparison(Struct, array_like=True):
 
     def sample(self, readings: Table) -> Table:
         """The readings at which the counts have grown by 2% since the last such one."""
-        totals, chosen = (readings["control"] + readings["treatment"]).tolist(), []
-        index = bisect_left(totals, self.next_sample)
-        while index < len(totals):
+        totals, chosen = readings["control"] + readings["treatment"], []
+        due_after = -(-totals * 102 // 100)
+        following, index = memoryview(totals.searchsorted(due_after)), int(totals.searchsorted(self.next_sample))
+        while index < len(following):
             chosen.append(index)
-            self.next_sample = -(-totals[index] * 102 // 100)
-            index = bisect_left(totals, self.next_sample, index + 1)
+            index = following[index]
+        if chosen:
+            self.next_sample = int(due_after[chosen[-1]])
         return readings.take(chosen)
 
     def _ratio(self, settings: Settings, phase: int) -> float:
@@ -103,6 +104,10 @@ class Comparison(Struct, array_like=True):
 
 def _readings(stretches: list[Stretch], latest_phase: Ints) -> Table:
     readings = np.zeros(len(latest_phase), READING)
+    if len(stretches) == 1:
+        readings["phase"], readings["control"], readings["treatment"], readings["ratio"] = stretches[0]
+        readings["phase_control"], readings["phase_treatment"] = stretches[0][1:3]
+        return readings
     readings["control"] = sum(stretch.control for stretch in stretches)
     readings["treatment"] = sum(stretch.treatment for stretch in stretches)
     readings["phase"] = latest_phase

@@ -39,7 +39,6 @@ def decode_entry(value: bytes | None) -> Entry:
     raise Failure("the shards topic holds a record that armwatch did not write")
 
 
-@lru_cache(maxsize=65_536)
 def shard_of(experiment: str, shards: int) -> int:
     """Part of the stored format: a run's state is where this puts it."""
     return xxh3_64_intdigest(experiment.encode()) % shards
@@ -49,7 +48,7 @@ def make_envelopes(records: Records, parsed: Parsed, shards: int) -> Iterator[tu
     """Every shard gets the whole range of offsets, in one envelope or in consecutive pieces."""
     labels, items = parsed.labels, _one_reject_each(parsed)
     fallback = records.partition % shards
-    homes = np.array([_home(label, shards, fallback) for label in labels], np.uint16)[items["label"]]
+    homes = np.array([fallback if (home := _home(label, shards)) is None else home for label in labels], np.uint16)[items["label"]]
     items = items.take(homes.argsort(kind="stable"))
     ends = np.bincount(homes, minlength=shards).cumsum().tolist()
     for shard, (first, end) in enumerate(zip([0, *ends[:-1]], ends, strict=True)):
@@ -62,10 +61,11 @@ def whole_envelope(records: Records, parsed: Parsed) -> Envelope:
     return Envelope(*records[:4], parsed.labels, _one_reject_each(parsed).tobytes())
 
 
-def _home(label: Label, shards: int, fallback: int) -> int:
+@lru_cache(maxsize=65_536)
+def _home(label: Label, shards: int) -> int | None:
     if type(label) is Subject:
         return shard_of(label.experiment, shards)
-    return shard_of(label.definition.experiment, shards) if isinstance(label, Declared) else fallback
+    return shard_of(label.definition.experiment, shards) if isinstance(label, Declared) else None
 
 
 def _one_reject_each(parsed: Parsed) -> Table:

@@ -10,9 +10,8 @@ from collections.abc import Callable
 
 from confluent_kafka import KafkaError, Message
 
-from streams.engine.rows import HEAD
-from streams.engine.shard import Checkpoint
-from streams.formats.messages import render
+from streams.engine.rows import HEAD, Changes
+from streams.formats.messages import Messages
 from streams.kafka.cluster import Cluster
 from streams.kafka.writing import Transactions
 from streams.worker.state import State
@@ -24,20 +23,20 @@ class Committer:
         self._transactions = Transactions(cluster, f"shard-{shard}")
         state.restore(cluster, shard, on_progress)
 
-    def commit(self, checkpoint: Checkpoint) -> None:
+    def commit(self, rows: Changes, messages: list[Messages]) -> None:
         changelog, ends = self._cluster.topic("changelog"), []
 
         def head_delivered(error: KafkaError | None, message: Message) -> None:
             ends.append((message.offset() or 0) + 1)
 
         with self._transactions.transaction() as produce:
-            for kind, key, values, headers in render(checkpoint.reports, self._cluster.name, self._shard):
+            for kind, key, values, headers in messages:
                 topic, partition = self._cluster.topic(kind), self._shard if kind == "estimates" else -1
                 for value in values:
                     produce(topic, value, key, headers=headers) if headers else produce(topic, value, key, partition)
-            for key, row in checkpoint.rows.items():
+            for key, row in rows.items():
                 if key != HEAD:
                     produce(changelog, row, key, self._shard)
             # Last, so that its offset tells where the changelog ends.
-            produce(changelog, checkpoint.rows[HEAD], HEAD, self._shard, head_delivered)
-        self._state.write_committed(checkpoint.rows, ends[0])
+            produce(changelog, rows[HEAD], HEAD, self._shard, head_delivered)
+        self._state.write_committed(rows, ends[0])

@@ -14,6 +14,7 @@ from streams.engine.settings import Policy
 from streams.engine.shard import Shard
 from streams.errors import Failure
 from streams.formats.envelopes import decode_entry
+from streams.formats.messages import render
 from streams.formats.records import Records
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import Stalled, read_ranges
@@ -106,13 +107,13 @@ class ShardOwner:
             await asyncio.sleep(0)
 
     async def _commit(self) -> None:
-        checkpoint = self._shard.checkpoint()
-        await self._blocking(self._committer.commit, checkpoint)
+        rows, reports = self._shard.checkpoint()
+        await self._blocking(self._committer.commit, rows, list(render(reports, self._cluster.name, self._number)))
         self._commit_due = time.monotonic() + _COMMIT_EVERY_S
         if self._uncommitted:
             self._uncommitted()
             self._uncommitted = None
-        self._journal.note(checkpoint.reports)
+        self._journal.note(reports)
 
     def _blocking(self, function: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
         return asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)

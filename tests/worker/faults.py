@@ -30,10 +30,10 @@ def maybe(step):
             print("interrupted", flush=True)
             os.kill(os.getpid(), signal.{how})
 commit, transaction = Committer.commit, Transactions.transaction
-def marked(self, checkpoint):
-    local.deciding = bool(checkpoint.reports.decisions)
+def marked(self, rows, messages):
+    local.deciding = any(each.kind == "decisions" for each in messages)
     maybe("before the transaction")
-    commit(self, checkpoint)
+    commit(self, rows, messages)
     maybe("after RocksDB")
 @contextlib.contextmanager
 def stepped(self):
