@@ -48,7 +48,9 @@ def make_envelopes(records: Records, parsed: Parsed, shards: int) -> Iterator[tu
     """Every shard gets the whole range of offsets, in one envelope or in consecutive pieces."""
     labels, items = parsed.labels, _one_reject_each(parsed)
     fallback = records.partition % shards
-    homes = np.array([fallback if (home := _home(label, shards)) is None else home for label in labels], np.uint16)[items["label"]]
+    homes = np.array([fallback if (home := _home(label, shards)) is None else home for label in labels], np.uint16)[
+        items["label"]
+    ]
     items = items.take(homes.argsort(kind="stable"))
     ends = np.bincount(homes, minlength=shards).cumsum().tolist()
     for shard, (first, end) in enumerate(zip([0, *ends[:-1]], ends, strict=True)):

@@ -1,0 +1,67 @@
+"""`fixtures/state-1.msgpack` is format version 1, as it was written. Never write it again: add one for each version.
+
+It holds a shard's rows in mid-work, the log entries that came next, and one stored definition.
+"""
+
+import msgspec
+import pytest
+
+from streams.engine import rows
+from streams.errors import NewerFormat
+from streams.formats.definitions import decode_definition
+from streams.formats.envelopes import decode_entry, shard_of
+from tests.driver import Driver, event
+from tests.shared import ROOT
+
+
+@pytest.fixture
+def stored():
+    return msgspec.msgpack.decode((ROOT / "tests/fixtures/state-1.msgpack").read_bytes())
+
+
+def open_on(stored_rows):
+    driver = Driver()
+    driver.store.rows = stored_rows
+    driver.reopen()
+    return driver
+
+
+def test_version_1_opens_whole_and_its_work_goes_on(stored):
+    kinds = {rows.HEAD, rows.ENVELOPE, rows.LANE, rows.PAGE, rows.RUN, rows.SEEN, rows.ENDED}
+    assert {key[:1] for key in stored["rows"]} == kinds
+    driver = open_on(stored["rows"])
+    driver.feed(*map(decode_entry, stored["entries"]))
+    found = {
+        name: (status["run"], status["state"], [list(each["counts"].values()) for each in status["comparisons"]])
+        for name, status in driver.statuses.items()
+    }
+    assert found == {
+        "x": (1, "held", [[300, 602], [0, 0]]),
+        "stopped": (1, "stopped", [[0, 41]]),
+        "harmful": (1, "stopped", [[0, 20]]),
+        "canary": (1, "watching", [[4]]),
+    }
+    assert driver.status["ignored"] == {"duplicate": 1, "repeat": 1}
+    assert [each["experiment"] for each in driver.decisions] == ["harmful"]
+    assert decode_definition(stored["definition"]).settings.ramp[0].weights == (1, 3)
+
+
+def test_what_version_1_has_seen_is_still_recognised_in_new_records(stored):
+    driver = open_on(stored["rows"])
+    driver.feed(*map(decode_entry, stored["entries"]))
+    driver.logs = {
+        topic: [[None] * high for high in marks.highs]
+        for topic, marks in decode_entry(stored["entries"][-1]).topics.items()
+    }
+    driver.delivered |= {
+        (topic, index): len(log) for topic, logs in driver.logs.items() for index, log in enumerate(logs)
+    }
+    driver.now = 100
+    driver.settle(event("control", 99, id="c0", metric="crash"), event("control", 99, unit="c1", metric="crash"))
+    assert driver.status["ignored"] == {"duplicate": 2, "repeat": 2}
+    assert [shard_of(name, 8) for name in ("x", "checkout-v2", "é")] == [1, 4, 3]
+
+
+def test_a_newer_state_is_refused():
+    with pytest.raises(NewerFormat, match="the stored state has format version 2"):
+        open_on({rows.HEAD: msgspec.msgpack.encode({"version": 2, "position": "of another type"})})
