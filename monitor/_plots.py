@@ -149,7 +149,7 @@ def _joint_set() -> Figure:
     turned.axvline(0, color="black", linewidth=0.8)
     turned.vlines(np.array(result.difference), 85, 210, _BOTH, "dotted", label="interval for the difference")
     turned.set(title="Its transform", xlabel="Λ_B − Λ_A", ylabel="Λ_B + Λ_A", ylim=(85, 210))
-    plain.legend(loc="center right")
+    plain.legend(loc="lower right", framealpha=1)
     turned.legend(loc="upper center")
     return figure
 

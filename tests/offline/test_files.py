@@ -84,6 +84,7 @@ VARIANTS = {
     "reversed": table(rows=ROWS[::-1]),
     "gzip": gzip.compress(table().encode()),
     "JSON Lines": "\n\n".join(map(json.dumps, documents())),
+    "ids with a point": "\n".join(json.dumps(row | {"id": float(row["id"])}) for row in documents()),
     "a JSON array": json.dumps(documents()),
     "an indented JSON array": json.dumps(documents(), indent=2).encode("utf-16"),
     "Parquet": parquet(),

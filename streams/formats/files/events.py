@@ -185,7 +185,9 @@ def _chunk(rows: list[Row], columns: Columns, dates: Dates, bad: BadRows) -> Chu
         columns.values["time"] = list(map(dates.standard, columns.values["time"]))
     for name in ("id", "unit", "time"):
         for row, value in enumerate(columns.values.get(name, ())):
-            if type(value) is str and "E+" in value and _ROUNDED.fullmatch(value):
+            if type(value) is float and value.is_integer() and abs(value) < 2**53:
+                columns.values[name][row] = int(value)  # type: ignore[index]  # pandas writes 7.0 in a column with gaps
+            elif type(value) is str and "E+" in value and _ROUNDED.fullmatch(value):
                 columns.settled.setdefault(
                     row, Unusable("rounded", f"a spreadsheet has rounded `{name}`, as in 1.2E+17")
                 )

@@ -46,10 +46,11 @@ def open_events(raw: io.BufferedReader) -> Iterator[Opened]:
         leading = []
         for line in lines:
             leading.append(line)
-            if line.strip():
+            if line.strip() and not line.lstrip().startswith(("#", "//", "```")):
                 break
         else:
-            raise InputError("it is empty")
+            if not "".join(leading).strip():
+                raise InputError("it is empty")
         yield Opened("json" if line.lstrip().startswith(("{", "[")) else "table", binary, chain(leading, lines))
     except UnicodeError:
         raise InputError("it starts as UTF-16 or UTF-32 text, but is damaged or cut short") from None
