@@ -18,7 +18,7 @@ from streams.engine.pages import Pages
 from streams.engine.rows import LANE, PAGE, Rows
 from streams.engine.units import Ints, Table, ends_of_runs
 
-POP_EVENTS = 131_072
+POP_EVENTS = 98_304
 _CUTS_PER_LATENESS = 100  # closer cuts are merged, which bounds the lane's row however long the lateness
 _NUMBER = struct.Struct(">q")
 

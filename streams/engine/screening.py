@@ -5,7 +5,7 @@ import struct
 import numpy as np
 from msgspec import Struct
 
-from streams.engine.events import CONTROL, EXPOSURE
+from streams.engine.events import CONTROL, EXPOSURE, MIXER
 from streams.engine.evidence import Counted
 from streams.engine.rows import SEEN, Rows
 from streams.engine.seen import Seen
@@ -13,7 +13,6 @@ from streams.engine.settings import Settings
 from streams.engine.units import LONG_AGO, MINUTE, Flags, Hashes, Ints, Table
 
 _MOST_AHEAD = MINUTE
-_SALT = np.uint64(0x9E3779B97F4A7C15)  # odd, so that each metric gets its own copy of a unit's hash
 
 
 class Screen(Struct, array_like=True):
@@ -42,7 +41,7 @@ class Screen(Struct, array_like=True):
         self._drop_repeats(counts, "duplicate", ids, events["id"], events["id"] != 0)
         once_per_unit = (metric == EXPOSURE) | (settings.count == "units")
         # The arm is left out on purpose: a unit that a ramp moves to the treatment must not count again there.
-        keys = events["unit"] ^ metric.astype(np.uint64) * _SALT
+        keys = events["unit"] ^ metric.astype(np.uint64) * MIXER
         self._drop_repeats(counts, "repeat", units, keys, once_per_unit & (events["unit"] != 0))
 
         phase = self._phases(counts, events, moment, settings)

@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _COMMIT_EVERY_S = 0.7
-_COMMIT_BYTES = 16 << 20
+_COMMIT_BYTES = 8 << 20
 _REOPEN_AFTER_S = 1.5  # time for a worker that was fenced to learn that the shard is no longer its own
 
 

@@ -159,6 +159,7 @@ def _open(path: Path) -> rocksdict.Rdict:
     options = rocksdict.Options(raw_mode=True)
     options.set_block_based_table_factory(table)
     options.set_write_buffer_size(8 << 20)
+    options.set_compaction_style(rocksdict.DBCompactionStyle.universal())  # rewrites large rows less often
     options.set_max_open_files(256)
     options.set_keep_log_file_num(2)
     options.set_compression_type(rocksdict.DBCompressionType.none())  # rows are mostly hashes
