@@ -32,6 +32,14 @@ def main() -> None:
         _leave(2, error)
     except Failure as error:
         _leave(1, error)
+    except Exception as error:
+        from confluent_kafka import KafkaException
+
+        from streams.kafka.cluster import explain
+
+        if not isinstance(error, KafkaException):
+            raise
+        _leave(1, Failure(f"Kafka: {explain(error)}"))
 
 
 def _leave(code: int, error: Exception) -> NoReturn:

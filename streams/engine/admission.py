@@ -16,6 +16,7 @@ Tallies = dict[str, dict[str, int]]
 """A shard's totals since it began: items `read`, `ignored` outside any run, and `rejected`, each by reason."""
 
 _SET_ASIDE = -1
+_MOST_ROUTES = 50_000  # a producer may put anything in `metric`
 _TOO_MANY = Unusable("too_many_experiments", "too many undeclared experiments are open: declare this one")
 
 
@@ -27,7 +28,7 @@ class Admission:
 
     def admit(self, batch: list[Arrived], now: int, horizon: int, rejects: list[Reject]) -> dict[int, Table]:
         """The events that are to wait, by their run's lateness."""
-        if self._endings != self._roster.endings:
+        if self._endings != self._roster.endings or len(self._routes) > _MOST_ROUTES:
             self._endings, self._routes = self._roster.endings, {}
         routes = np.concatenate([self._route_all(arrived, now, rejects) for arrived in batch])
         items = join([arrived.items for arrived in batch])

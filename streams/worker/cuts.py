@@ -67,8 +67,14 @@ class CutTimer:
                 self._sender.send(self._topic, encode_entry(cut), partition=shard)
                 self._last[shard] = now, cut.topics
             busy |= wanted
-        self._sender.finish()
+        self._await_delivery()
         return busy
+
+    def _await_delivery(self) -> None:
+        with self._watchdog.watching("writing cuts"):
+            while not self._sender.flush(1):
+                if not self._make_cut().unreadable:
+                    self._watchdog.tick(1)
 
 
 def _monotonic() -> int:
