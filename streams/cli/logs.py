@@ -17,6 +17,11 @@ class _Formatter(logging.Formatter):
         return printable(super().formatMessage(record))
 
 
+def _is_not_aiokafkas(record: logging.LogRecord) -> bool:
+    """It leaves failed tasks behind at a rebalance, which asyncio would report with a traceback."""
+    return not (record.exc_info and type(record.exc_info[1]).__module__.startswith("aiokafka"))
+
+
 def start_logging(*, service: bool = False) -> None:
     """A service's lines carry the time and the level."""
     handler = logging.StreamHandler()
@@ -24,6 +29,7 @@ def start_logging(*, service: bool = False) -> None:
     handler.setFormatter(_Formatter(layout, "%Y-%m-%dT%H:%M:%SZ"))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("streams").setLevel(logging.INFO)
+    logging.getLogger("asyncio").addFilter(_is_not_aiokafkas)
     # Never DEBUG, at which aiokafka prints its login requests.
     level = logging.INFO if os.environ.get("ARMWATCH_VERBOSE") else logging.CRITICAL + 1
     for name in _CHATTY:

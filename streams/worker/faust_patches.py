@@ -194,8 +194,11 @@ class _Consumer(driver.Consumer):
         if not self._done:
             return False
         done, self._done = self._done, {}
+        # A batch may be finished after its partition has gone to another worker.
+        offsets = {driver.ensure_aiokafka_TP(tp): offset for tp, offset in done.items() if tp in self.assignment()}
+        if not offsets:
+            return False
         try:
-            offsets = {driver.ensure_aiokafka_TP(tp): offset for tp, offset in done.items() if tp in self.assignment()}
             await asyncio.wait_for(self._thread.run(self._thread._ensure_consumer().commit(offsets)), _COMMIT_S)
         except (KafkaError, TimeoutError) as error:
             log.debug("Offsets were not committed: %r", error)
