@@ -6,12 +6,13 @@ score = Score()
 app = faust.App(
     GROUP, broker=f"kafka://{BROKER}", store="rocksdb://", datadir=FOLDER, web_enabled=False, topic_partitions=8
 )
+by_experiment = app.topic(f"{GROUP}-by-experiment", internal=True)
 table = app.Table("counts", default=lambda: {"control": 0, "treatment": 0, "stopped": False})
 
 
 @app.agent(app.topic(TOPIC, key_serializer="raw"))
 async def count(events):
-    async for event in events.group_by(lambda event: event["experiment"], name="experiment"):
+    async for event in events.group_by(lambda event: event["experiment"], name="experiment", topic=by_experiment):
         counts = table[event["experiment"]]
         counts[event["arm"]] += 1
         if not counts["stopped"] and shows_harm(counts["control"], counts["treatment"]):
@@ -21,4 +22,4 @@ async def count(events):
         score.add()
 
 
-faust.Worker(app, quiet=True).execute_from_commandline()
+faust.Worker(app, loglevel="warning").execute_from_commandline()

@@ -17,7 +17,7 @@ from streams.kafka.cluster import Cluster
 from streams.kafka.local import LocalBroker, free_port
 
 PARTS = ["peers", "shapes", "large", "live", "functions"]
-PEER, FAUST = "Kafka Streams, each unit once (the peer)", "A plain Faust agent"
+PEER, FAUST = "Kafka Streams, each unit once (the peer)", "A plain Faust agent, on a fortieth"
 
 
 class Bench:
@@ -43,17 +43,19 @@ class Bench:
     def ours(self, name: str = "armwatch", shape: tuple[int, int, bool] | None = None, **options: object) -> Drain:
         return self.drain(name, lambda: draining.armwatch(self.broker, self.backlog(*(shape or self.usual)), **options))
 
+    def peer(self, name: str, command: list[str], fewer_by: int = 1) -> Drain:
+        backlog = self.backlog(self.options.events // fewer_by, 100, False)
+        return self.drain(name, lambda: draining.peer(command, self.broker, backlog))
+
     def peers(self) -> None:
         ours, java = self.ours(), draining.compile_streams(self.folder)
-        for name, command in {
-            "librdkafka and orjson, read and parse only": [sys.executable, "-m", "benchmarks.peers.read_librdkafka"],
-            "aiokafka and orjson, read and parse only": [sys.executable, "-m", "benchmarks.peers.read_aiokafka"],
-            "Kafka Streams": [*java, "Streams"],
-            PEER: [*java, "-Dunits=true", "Streams"],
-            "Quix Streams": [self.options.quix_python, "-m", "benchmarks.peers.quix"],
-            FAUST: [sys.executable, "-m", "benchmarks.peers.plain_faust"],
-        }.items():
-            self.drain(name, lambda command=command: draining.peer(command, self.broker, self.backlog(*self.usual)))
+        python = [sys.executable, "-m"]
+        self.peer("librdkafka and orjson, read and parse only", [*python, "benchmarks.peers.read_librdkafka"])
+        self.peer("aiokafka and orjson, read and parse only", [*python, "benchmarks.peers.read_aiokafka"])
+        self.peer("Kafka Streams", [*java, "Streams"])
+        self.peer(PEER, [*java, "-Dunits=true", "Streams"])
+        self.peer("Quix Streams, on half the events", [self.options.quix_python, "-m", "benchmarks.peers.quix"], 2)
+        self.peer(FAUST, [*python, "benchmarks.peers.plain_faust"], 40)
         every = self.ours('armwatch, `estimates = "all"`', settings='estimates = "all"')
         self.targets += [
             ("Draining the backlog", f"{ours.rate / self.drains[PEER].rate:.1f} × the peer", "3"),

@@ -23,7 +23,7 @@ from streams.kafka.following import Follower
 from streams.kafka.java import KAFKA_VERSION, class_path, find_java
 from streams.kafka.topics import ensure_own_topics, plan_topics
 
-_PEER_LIMIT_S = 60
+_PEER_LIMIT_S = 300
 
 
 class Drain(NamedTuple):
@@ -71,7 +71,6 @@ def armwatch(broker: str, backlog: Backlog, settings: str = "", count: int = 1) 
 
 
 def peer(command: list[str], broker: str, backlog: Backlog) -> Drain:
-    """One that has not finished in a minute is scored on what it has done by then."""
     with tempfile.TemporaryDirectory() as folder:
         log, started, peak = Path(folder) / "log", time.monotonic(), 0.0
         with child(
@@ -83,8 +82,9 @@ def peer(command: list[str], broker: str, backlog: Backlog) -> Drain:
                     process.wait(0.1)
             seconds = time.monotonic() - started
         score = re.search(r"handled (\d+) stopped (\d+)", log.read_text())
-        assert score, log.read_text()[-3000:]
-        return Drain(int(score[1]), seconds, peak, int(score[2]))
+        # Its first stage runs ahead of its second, so a part of a backlog would understate its rate.
+        assert score and int(score[1]) >= backlog.events, f"{command} did not finish: {log.read_text()[-3000:]}"
+        return Drain(backlog.events, seconds, peak, int(score[2]))
 
 
 def compile_streams(folder: Path) -> list[str]:
