@@ -1,5 +1,7 @@
 import re
 import shlex
+import subprocess
+import sys
 
 import click
 import pytest
@@ -41,3 +43,14 @@ def test_a_page_s_commands_parse_and_its_links_lead_somewhere(page):
         for line in re.findall(r"^armwatch (.*)", block, re.MULTILINE):
             assert_parses(shlex.split(line, comments=True))
     assert [link for link in re.findall(r"\]\((?!http)([^)#]+)", text) if not (page.parent / link).exists()] == []
+
+
+def test_the_readme_s_program_gets_its_decision(rig):
+    (program,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    ours = {"127.0.0.1:9092": rig.broker, "adverse-events": rig.topic, "armwatch.": f"{rig.name}."}
+    for name, own in ours.items():
+        program = program.replace(name, own)
+    rig.create_topic()
+    rig.wait_for_log(rig.worker(), "Watching")
+    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=120).stdout
+    assert printed.startswith("Arm 'treatment' of 'new-cart' had")
