@@ -64,6 +64,9 @@ class Flow:
                 return
             harms = {f"harmless-{index}": 1 for index in range(12)} | {f"harmful-{step // 5}": 6}
             events = traffic(harms, 20, seed=step, start=1_700_000_000 + step, seconds=0.9)
+            # Deduplication would hide a record that armwatch itself had doubled, so half the events give it no hold.
+            for event in events[::2]:
+                del event["id"], event["unit"]
             for partition in range(8):
                 own = [event for event in events if sum(event["experiment"].encode()) % 8 == partition]
                 self.rig.produce(own, partition=partition)
