@@ -4,8 +4,9 @@ import argparse
 import statistics
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -17,67 +18,92 @@ from streams.kafka.cluster import Cluster
 from streams.kafka.local import LocalBroker, free_port
 
 PARTS = ["peers", "shapes", "large", "live", "functions"]
-PEER, FAUST = "Kafka Streams, each unit once (the peer)", "A plain Faust agent, on a fortieth"
+OURS, TWO, LARGE = "armwatch", "armwatch, two workers", "armwatch, ten times the events"
+EVERY = 'armwatch, `estimates = "all"`'
+PEER, FAUST = "Kafka Streams, each unit once (the peer)", "A plain Faust agent, on a fortieth of the events"
+SHAPES = {
+    "10,000 experiments": {"experiments": 10_000},
+    "one experiment": {"experiments": 1},
+    "a mapping": {"nested": True},
+}
+_WARM_UPS = 2  # for the broker's compiler
+
+Programs = dict[str, Callable[[], Drain]]
 
 
 class Bench:
     def __init__(self, broker: str, folder: Path, options: argparse.Namespace) -> None:
         self.broker, self.folder, self.options = broker, folder, options
         self.cluster = Cluster(Connection(broker), "bench")
-        self.backlog = cache(lambda *shape: workload.fill(self.cluster, *shape))
-        self.usual = (options.events, 100, False)
-        self.drains: dict[str, Drain] = {}
+        self._fill = cache(lambda *shape: workload.fill(self.cluster, *shape))
         self.targets: list[tuple[str, str, str]] = []
+
+    def backlog(self, scale: float = 1, experiments: int = 100, nested: bool = False) -> workload.Backlog:
+        return self._fill(round(self.options.events * scale), experiments, nested)
+
+    def programs(self) -> Programs:
+        def ours(backlog: workload.Backlog, **options: object) -> Callable[[], Drain]:
+            return partial(draining.armwatch, self.broker, backlog, **options)
+
+        def peer(*command: str, scale: float = 1) -> Callable[[], Drain]:
+            return partial(draining.peer, list(command), self.broker, self.backlog(scale))
+
+        found = {OURS: ours(self.backlog())}
+        if "peers" in self.options.only:
+            java, python = draining.compile_streams(self.folder), [sys.executable, "-m"]
+            found |= {
+                PEER: peer(*java, "-Dunits=true", "Streams"),
+                TWO: ours(self.backlog(), count=2),
+                "Kafka Streams": peer(*java, "Streams"),
+                "Quix Streams, on a quarter of the events": peer(
+                    self.options.quix_python, "-m", "benchmarks.peers.quix", scale=1 / 4
+                ),
+                FAUST: peer(*python, "benchmarks.peers.plain_faust", scale=1 / 40),
+                "librdkafka and orjson, read and parse only": peer(*python, "benchmarks.peers.read_librdkafka"),
+                "aiokafka and orjson, read and parse only": peer(*python, "benchmarks.peers.read_aiokafka"),
+                EVERY: ours(self.backlog(), settings='estimates = "all"'),
+            }
+        if "shapes" in self.options.only:
+            found |= {f"armwatch, {name}": ours(self.backlog(**shape)) for name, shape in SHAPES.items()}
+        if "large" in self.options.only:
+            found[LARGE] = ours(self.backlog(10))
+        return found
+
+    def drain(self) -> None:
+        """Programs take turns, because the speed of a shared machine drifts."""
+        programs, runs, medians = self.programs(), defaultdict(list), {}
+        for _ in range(_WARM_UPS):
+            programs[OURS]()
+        for _ in range(self.options.runs):
+            for name, program in programs.items():
+                runs[name].append(program())
+                print(f"{name}: {runs[name][-1].rate:,.0f} events/s", file=sys.stderr)
+        print("| Program | Events/s | Range | Peak MB | Harmless experiments stopped |\n|---|--:|--:|--:|--:|")
+        for name, own in runs.items():
+            own.sort(key=lambda run: run.rate)
+            median = medians[name] = own[len(own) // 2]
+            spread, peak = f"{own[0].rate:,.0f} to {own[-1].rate:,.0f}", max(run.peak_mb for run in own)
+            print(f"| {name} | {median.rate:,.0f} | {spread} | {peak:,.0f} | {median.stopped} |", flush=True)
+        self._compare(medians)
+
+    def _compare(self, medians: dict[str, Drain]) -> None:
+        for what, name, other, other_in_words, target in [
+            ("Draining the backlog", OURS, PEER, "the peer", "3"),
+            ("The same, with two workers", TWO, PEER, "the peer", ""),
+            ("The same, with one", OURS, FAUST, "plain Faust", "30"),
+            ('With `estimates = "all"`', EVERY, FAUST, "plain Faust", "10"),
+            *((f"With {shape}", f"armwatch, {shape}", OURS, "the usual rate", "0.5") for shape in SHAPES),
+        ]:
+            if name in medians and other in medians:
+                self.targets.append(
+                    (what, f"{medians[name].rate / medians[other].rate:.3g} × {other_in_words}", target)
+                )
+        if large := medians.get(LARGE):
+            found = f"{large.seconds / medians[OURS].seconds:.1f} × the time, {large.peak_mb:.0f} MB"
+            self.targets.append(("Ten times the events", found, "12, 1 GB"))
 
     def median(self, measure: Callable[[], float]) -> float:
         return statistics.median(measure() for _ in range(self.options.runs))
-
-    def drain(self, name: str, measure: Callable[[], Drain]) -> Drain:
-        if name not in self.drains:
-            runs = sorted((measure() for _ in range(self.options.runs)), key=lambda run: run.rate)
-            found = self.drains[name] = runs[len(runs) // 2]
-            spread = f"{runs[0].rate:,.0f} to {runs[-1].rate:,.0f}"
-            print(f"| {name} | {found.rate:,.0f} | {spread} | {found.peak_mb:,.0f} | {found.stopped} |", flush=True)
-        return self.drains[name]
-
-    def ours(self, name: str = "armwatch", shape: tuple[int, int, bool] | None = None, **options: object) -> Drain:
-        return self.drain(name, lambda: draining.armwatch(self.broker, self.backlog(*(shape or self.usual)), **options))
-
-    def peer(self, name: str, command: list[str], fewer_by: int = 1) -> Drain:
-        backlog = self.backlog(self.options.events // fewer_by, 100, False)
-        return self.drain(name, lambda: draining.peer(command, self.broker, backlog))
-
-    def peers(self) -> None:
-        ours, java = self.ours(), draining.compile_streams(self.folder)
-        python = [sys.executable, "-m"]
-        self.peer("librdkafka and orjson, read and parse only", [*python, "benchmarks.peers.read_librdkafka"])
-        self.peer("aiokafka and orjson, read and parse only", [*python, "benchmarks.peers.read_aiokafka"])
-        self.peer("Kafka Streams", [*java, "Streams"])
-        self.peer(PEER, [*java, "-Dunits=true", "Streams"])
-        self.peer("Quix Streams, on half the events", [self.options.quix_python, "-m", "benchmarks.peers.quix"], 2)
-        self.peer(FAUST, [*python, "benchmarks.peers.plain_faust"], 40)
-        every = self.ours('armwatch, `estimates = "all"`', settings='estimates = "all"')
-        self.targets += [
-            ("Draining the backlog", f"{ours.rate / self.drains[PEER].rate:.1f} × the peer", "3"),
-            ("The same", f"{ours.rate / self.drains[FAUST].rate:.0f} × plain Faust", "30"),
-            ('With `estimates = "all"`', f"{every.rate / self.drains[FAUST].rate:.0f} × plain Faust", "10"),
-        ]
-
-    def shapes(self) -> None:
-        ours = self.ours()
-        for name, shape in {
-            "10,000 experiments": (10_000, False),
-            "one experiment": (1, False),
-            "a mapping": (100, True),
-        }.items():
-            share = self.ours(f"armwatch, {name}", (self.options.events, *shape)).rate / ours.rate
-            self.targets.append((f"With {name}", f"{share:.2f} × that rate", "0.5"))
-        self.ours("armwatch, two workers", count=2)
-
-    def large(self) -> None:
-        ours, large = self.ours(), self.ours("armwatch, ten times the events", (10 * self.options.events, 100, False))
-        found = f"{large.seconds / ours.seconds:.1f} × the time, {large.peak_mb:.0f} MB"
-        self.targets.append(("Ten times the events", found, "12, 1 GB"))
 
     def live(self) -> None:
         p99 = self.median(lambda: float(np.quantile(live.decision_delays(self.cluster), 0.99)))
@@ -105,9 +131,12 @@ def main() -> None:
     settings = {"auto.create.topics.enable": "true", "num.partitions": "8"}
     with tempfile.TemporaryDirectory() as folder, LocalBroker(Path(folder) / "kafka", free_port(), settings) as broker:
         bench = Bench(broker.address, Path(folder), options)
-        print("| Program | Events/s | Range | Peak MB | Harmless experiments stopped |\n|---|--:|--:|--:|--:|")
-        for part in options.only:
-            getattr(bench, part)()
+        if {"peers", "shapes", "large"} & set(options.only):
+            bench.drain()
+        if "live" in options.only:
+            bench.live()
+        if "functions" in options.only:
+            bench.functions()
         print("\n| What | Measured | Target |\n|---|---|---|")
         for row in bench.targets:
             print("|", " | ".join(row), "|")

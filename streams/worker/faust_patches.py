@@ -31,7 +31,7 @@ from streams.formats.records import Records
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-MOST_RECORDS = 10_000
+_MOST_RECORDS = 32_000
 _MOST_BYTES = 8 << 20  # after decompression, which can multiply a fetch by a thousand
 _MOST_IN_HAND = 4
 _LINGER_S = 0.04
@@ -100,7 +100,7 @@ def _take(fetcher: Any, tp: TP, state: Any) -> Records:
         unread._consumer_record = lambda _, record: record  # wrapping each record costs more than parsing it
         size, chunk = 0, 8
         while (
-            size < _MOST_BYTES and len(records) < MOST_RECORDS and (more := [*islice(unread._records_iterator, chunk)])
+            size < _MOST_BYTES and len(records) < _MOST_RECORDS and (more := [*islice(unread._records_iterator, chunk)])
         ):
             records += more
             values += [record.value for record in more]

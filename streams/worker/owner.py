@@ -85,6 +85,8 @@ class ShardOwner:
                 await self._catch_up(read_to, batch.records.start)
             await self._fold(batch.records)
             read_to, self._uncommitted = max(read_to, batch.records.end), batch.done
+            if self.needs_cuts and not self._shard.needs_cuts:
+                self._commit_due = 0  # all is counted, so waiting would make the commit no larger
             self.needs_cuts = self._shard.needs_cuts
             await self._pause()
 
