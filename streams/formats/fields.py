@@ -41,6 +41,7 @@ class Columns:
 
 class Parsed(NamedTuple):
     labels: list[Label]
+    """Some may have no item."""
     items: Table
 
 

@@ -42,8 +42,8 @@ class Sample:
 
     def _add(self, columns: Columns, partition: int) -> None:
         labels, items = parse_columns(columns)
-        for index, label in enumerate(labels):
-            rows = (items["label"] == index).nonzero()[0]
+        for index in np.unique(items["label"]).tolist():
+            label, rows = labels[index], (items["label"] == index).nonzero()[0]
             if isinstance(label, Unusable):
                 self.rejected[label] += len(rows)
             elif isinstance(label, Skipped):

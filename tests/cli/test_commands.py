@@ -61,10 +61,11 @@ def test_check_shows_how_events_are_read_and_suggests_a_lateness(rig):
         for second in range(20):
             event = {"experiment": "x", "arm": arm, "time": now + second * 1000, "metric": "crash", "id": second}
             rig.produce([event], timestamp=now + second * 1000 + delay_ms)
-    rig.produce([b"junk"])
+    rig.produce([b"junk", {"experiment": "y", "arm": "control", "time": "soon"}])
     found = rig.json("check")["topics"][rig.topic]
     assert (found["without_id"], found["without_unit"], found["suggested_lateness"]) == (0, 1, "8s")
-    assert (found["examples"][0]["id"], found["rejected"][0]["reason"]) == (0, "not_json")
+    assert found["examples"][0]["id"] == 0
+    assert {each["reason"]: each["count"] for each in found["rejected"]} == {"not_json": 1, "bad_time": 1}
     (experiment,) = found["experiments"]
     assert [experiment[key] for key in ("unknown_arms", "unseen_arms", "unseen_metrics")] == [
         ["blue"],
