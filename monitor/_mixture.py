@@ -9,10 +9,10 @@ The floor is log M(n, n), the least value over Λ. The deviance is k·h(u), with
 h(u) = u - log(1 + u). Nothing here checks its arguments.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import gammaln
 
 from monitor._arguments import Floats, Real
 
@@ -82,7 +82,8 @@ def _stirling_remainder(k: Real) -> Floats:
     small = k < _STIRLING_SERIES_FROM
     if small.any():
         x = k[small]
-        remainder[small] = gammaln(x) - (x - 0.5) * np.log(x) + x - 0.5 * np.log(2 * np.pi)
+        log_gamma = np.fromiter(map(math.lgamma, x.tolist()), np.float64)  # SciPy's takes 0.2 s to import
+        remainder[small] = log_gamma - (x - 0.5) * np.log(x) + x - 0.5 * np.log(2 * np.pi)
     return remainder
 
 

@@ -1,8 +1,8 @@
 """An anytime-valid test that units fall into arms as the weights say."""
 
 import numpy as np
+import scipy  # it loads `special`, which is slow to import, at first use
 from numpy.typing import ArrayLike
-from scipy.special import gammaln
 
 from monitor._arguments import Real, non_negative, plain, positive
 
@@ -16,7 +16,7 @@ def split_log_e(counts: ArrayLike, weights: ArrayLike) -> Real:
     True
     """
     counts, weights = non_negative("counts", counts), positive("weights", weights)
-    shares = weights / weights.sum()
+    shares, gammaln = weights / weights.sum(), scipy.special.gammaln
     prior = _CONCENTRATION * shares
     by_arm = gammaln(prior + counts) - gammaln(prior) - counts * np.log(shares)
     return plain(by_arm.sum(axis=-1) + gammaln(_CONCENTRATION) - gammaln(_CONCENTRATION + counts.sum(axis=-1)))

@@ -10,7 +10,8 @@ import msgspec
 from streams.engine import limits
 from streams.engine.log import Label, Skipped, Unusable
 from streams.formats.expressions import compile_expression, is_true
-from streams.formats.fields import FIELDS, Columns, Parsed, as_text, parse_columns
+from streams.formats.fields import FIELDS, Columns, Parsed, parse_columns
+from streams.formats.labels import as_text
 from streams.formats.records import Records, decode_all, plain_columns
 
 EXPRESSIONS = ("each", "where", "assignments", *FIELDS)

@@ -15,8 +15,9 @@ from streams.engine import limits
 from streams.engine.settings import Policy
 from streams.formats.config import Config
 from streams.kafka.cluster import Cluster
+from streams.worker.batches import Batch
 from streams.worker.cuts import CutTimer
-from streams.worker.faust_patches import App, Batch, Undecoded, rocksdb_path
+from streams.worker.faust_patches import App, Undecoded, rocksdb_path
 from streams.worker.ingest import Ingest
 from streams.worker.journal import Journal
 from streams.worker.owner import ShardOwner
@@ -79,16 +80,14 @@ class Worker:
     async def _ingest_agent(self, stream: StreamT[Any]) -> None:
         async def consume() -> None:
             async for batch in _batches(stream):
-                await self._ingest.forward(batch.records)
-                batch.done()
-                batch.release()
+                await self._ingest.parse(batch)
 
-        await self._or_fail(consume())
+        await self._or_fail(asyncio.gather(consume(), self._ingest.send()))
 
     async def _decide_agent(self, stream: StreamT[Any]) -> None:
         async def consume() -> None:
             async for batch in _batches(stream):
-                if owner := self._owners.get(batch.records.partition):
+                if owner := self._owners.get(batch.fetched.partition):
                     owner.submit(batch)
 
         await self._or_fail(consume())
@@ -117,7 +116,7 @@ class Worker:
             await asyncio.wait([last_time])  # it holds the lock on RocksDB
         await self._or_fail(owner.run())
 
-    async def _or_fail(self, work: Awaitable[None]) -> None:
+    async def _or_fail(self, work: Awaitable[object]) -> None:
         try:
             await work
         except Exception as error:

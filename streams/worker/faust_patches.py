@@ -12,9 +12,7 @@ rebalance, commits past unfinished ones, and writes RocksDB before the changelog
 import asyncio
 import logging
 from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -26,25 +24,14 @@ from faust.transport.drivers import aiokafka as driver
 from faust.types.tuples import TP, ConsumerMessage
 from mode.utils.queues import FlowControlEvent
 
-from streams.formats.records import Records
+from streams.worker.batches import Batch, Fetched
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-_MOST_RECORDS = 32_000
-_MOST_BYTES = 8 << 20  # after decompression, which can multiply a fetch by a thousand
 _MOST_IN_HAND = 4
 _LINGER_S = 0.04
 _COMMIT_S = 3
-
-
-@dataclass(frozen=True)
-class Batch:
-    records: Records
-    release: Callable[[], None]
-    """Lets the partition's next batch come."""
-    done: Callable[[], None]
-    """Lets the group's offset pass this batch and all before it."""
 
 
 class _Thread(driver.AIOKafkaConsumerThread):
@@ -59,7 +46,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
     def verify_event_path(self, now: float, tp: TP) -> None:
         """Faust's check would report every quiet partition as stuck. The watchdog does this job."""
 
-    async def fetch(self, assignment: Any, positions: dict[TP, int], wanted: Callable[[TP], bool]) -> Records | None:
+    async def fetch(self, assignment: Any, positions: dict[TP, int], wanted: Callable[[TP], bool]) -> Fetched | None:
         """The next batch, if one comes soon. It is empty when a position is new or has moved past markers alone."""
         consumer = self._ensure_consumer()
         consumer._coordinator.check_errors()
@@ -70,12 +57,12 @@ class _Thread(driver.AIOKafkaConsumerThread):
                 if state is None:
                     del fetcher._records[tp]
                 elif wanted(tp) and (tp in fetcher._records or _has_moved(state, positions.get(tp))):
-                    records = _take(fetcher, tp, state)
-                    positions[tp] = records.end
-                    return records
+                    fetched = _take(fetcher, tp, state)
+                    positions[tp] = fetched.end
+                    return fetched
         return None
 
-    async def fetched(self, timeout_s: float) -> None:
+    async def wait_for_fetch(self, timeout_s: float) -> None:
         waiter = self._ensure_consumer()._fetcher._create_fetch_waiter()
         await asyncio.wait([waiter], timeout=timeout_s)
         waiter.cancel()
@@ -88,37 +75,19 @@ def _has_moved(state: Any, delivered: int | None) -> bool:
     return bool(state.has_valid_position and state.position != delivered)
 
 
-def _take(fetcher: Any, tp: TP, state: Any) -> Records:
+def _take(fetcher: Any, tp: TP, state: Any) -> Fetched:
+    """Moves the position past the whole fetch, so that the next can begin, and leaves unpacking to the agent."""
     result = fetcher._records.pop(tp, None)
-    records: list[Any] = []
-    values: list[bytes | None] = []
+    fetcher._notify(fetcher._wait_consume_future)
     if result is not None and not isinstance(result, FetchResult):
         result.check_raise()
-    start = state.position
-    if result is not None and result.check_assignment(tp):
-        unread = result._partition_records
-        unread._consumer_record = lambda _, record: record  # wrapping each record costs more than parsing it
-        size, chunk = 0, 8
-        while (
-            size < _MOST_BYTES and len(records) < _MOST_RECORDS and (more := [*islice(unread._records_iterator, chunk)])
-        ):
-            records += more
-            values += [record.value for record in more]
-            size += sum(map(len, filter(None, values[-len(more) :])))
-            chunk = min(chunk * 2, 256)
-        result._update_position()
-        if more:
-            fetcher._records[tp] = result
-    if tp not in fetcher._records:
-        fetcher._notify(fetcher._wait_consume_future)
-    return Records(
-        *(tp.topic, tp.partition, start, state.position),
-        offsets=[record.offset for record in records],
-        stamps=[record.timestamp for record in records],
-        keys=[record.key for record in records],
-        values=values,
-        headers=[record.headers for record in records],
-    )
+    if result is None or not result.check_assignment(tp):
+        return Fetched(*tp, state.position)
+    unread = result._partition_records
+    unread._records_iterator.close()  # it is in a cycle, which would keep the fetch in memory
+    fetched = Fetched(*tp, state.position, iter(unread._records.next_batch, None), unread._aborted_transactions)
+    state.consumed_to(fetched.end)
+    return fetched
 
 
 class _Consumer(driver.Consumer):
@@ -152,27 +121,27 @@ class _Consumer(driver.Consumer):
                 await asyncio.sleep(_LINGER_S)
                 continue
             feed.released.clear()
-            records = await self._thread.run(self._thread.fetch(feed.assignment, feed.positions, feed.wants))
-            if records is None:
+            fetched = await self._thread.run(self._thread.fetch(feed.assignment, feed.positions, feed.wants))
+            if fetched is None:
                 await self._rest(feed)
             elif feed is self._feed:
-                await self.callback(self._message(feed, records))
+                await self.callback(self._message(feed, fetched))
 
     async def _rest(self, feed: "_Feed") -> None:
         waits: list[asyncio.Future[Any]] = [
-            self._thread.run(self._thread.fetched(0.25)),
+            self._thread.run(self._thread.wait_for_fetch(0.25)),
             asyncio.ensure_future(feed.released.wait()),
         ]
         await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
         for wait in waits:
             wait.cancel()
 
-    def _message(self, feed: "_Feed", records: Records) -> ConsumerMessage:
-        tp = TP(records.topic, records.partition)
+    def _message(self, feed: "_Feed", fetched: Fetched) -> ConsumerMessage:
+        tp = TP(fetched.topic, fetched.partition)
         feed.in_hand.add(tp)
         # A trickle is left to gather for a moment, since the cost of a batch hardly depends on its size.
-        linger = _LINGER_S if len(records.offsets) < 500 and tp.topic != feed.unlimited_topic else 0
-        end = records.end
+        linger = _LINGER_S if fetched.end - fetched.start < 500 and tp.topic != feed.unlimited_topic else 0
+        end = fetched.end
 
         def release() -> None:
             feed.in_hand.discard(tp)
@@ -180,7 +149,7 @@ class _Consumer(driver.Consumer):
             feed.released.set()
             self.loop.call_later(linger, feed.wake, tp)
 
-        batch: Any = Batch(records, release, lambda: self._done.update({tp: end}))
+        batch: Any = Batch(fetched, release, lambda: self._done.update({tp: end}))
         return ConsumerMessage(*tp, end - 1, 0.0, 0, [], None, batch, None, 0, 0, tp, generation_id=feed.generation)
 
     def track_message(self, message: Any) -> None:

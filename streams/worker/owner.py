@@ -20,8 +20,8 @@ from streams.kafka.cluster import Cluster
 from streams.kafka.reading import Stalled, read_ranges
 from streams.kafka.watermarks import Unreadable, high_watermark
 from streams.kafka.writing import Interrupted
+from streams.worker.batches import Batch
 from streams.worker.commit import Committer
-from streams.worker.faust_patches import Batch
 from streams.worker.journal import Journal
 from streams.worker.state import Damaged, State
 from streams.worker.watchdog import Watchdog
@@ -81,10 +81,11 @@ class ShardOwner:
                 await self._commit()
                 continue
             batch.release()
-            if batch.records.start > read_to:
-                await self._catch_up(read_to, batch.records.start)
-            await self._fold(batch.records)
-            read_to, self._uncommitted = max(read_to, batch.records.end), batch.done
+            if batch.fetched.start > read_to:
+                await self._catch_up(read_to, batch.fetched.start)
+            for records in batch.fetched.slices():
+                await self._fold(records)
+            read_to, self._uncommitted = max(read_to, batch.fetched.end), batch.done
             if self.needs_cuts and not self._shard.needs_cuts:
                 self._commit_due = 0  # all is counted, so waiting would make the commit no larger
             self.needs_cuts = self._shard.needs_cuts

@@ -137,7 +137,7 @@ def test_an_unexpected_exception_ends_the_worker_and_skips_nothing(rig):
     rig.create_topic()
     events = traffic({"x": 3}, 200)
     rig.produce(events)
-    broken = rig.worker(before="from streams.worker import ingest\ningest.parse_records = lambda *_: 1 / 0")
+    broken = rig.worker(before="from streams.worker import ingest\ningest.parse_items = lambda *_: 1 / 0")
     assert broken.wait(120) == 1
     rig.worker()
     rig.assert_exact(events)

@@ -1,5 +1,7 @@
 """Source topics as they really are."""
 
+from itertools import islice
+
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import NewPartitions
 
@@ -36,6 +38,26 @@ def test_aborted_records_do_not_count_and_an_open_transaction_delays_decisions(r
     producer.commit_transaction(60)
     rig.assert_exact(events)
     assert rig.statuses()["harmless"]["state"] == "watching"
+
+
+def test_commits_and_aborts_of_two_producers_may_interleave_on_one_partition(rig):
+    rig.create_topic(partitions=1)
+    producers = [rig.cluster.producer({"transactional.id": f"{rig.name}-{number}"}) for number in range(2)]
+    for producer in producers:
+        producer.init_transactions(60)
+    events, kept = iter(traffic({"x": 1}, 600)), []
+    for fates in [(True, False), (False, True), (False, False), (True, True), (False, True), (True, False)]:
+        for producer in producers:
+            producer.begin_transaction()
+        for producer, commits in [*zip(producers, fates, strict=True), (None, True)] * 2:
+            some = list(islice(events, 10))
+            rig.produce(some, producer=producer, partition=0)
+            kept += some * commits
+        for producer, commits in zip(producers, fates, strict=True):
+            (producer.commit_transaction if commits else producer.abort_transaction)(60)
+    rig.worker()
+    rig.wait_for_counts(kept)
+    assert len(kept) == 240
 
 
 def test_offsets_that_compaction_removed_are_not_missing_data(rig):

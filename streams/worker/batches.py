@@ -1,0 +1,100 @@
+"""What an agent is handed: all that one fetch brought from one partition, to be unpacked a slice at a time."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, dropwhile, islice
+from operator import attrgetter
+from typing import Any
+
+from streams.errors import Failure
+from streams.formats.records import Records
+
+_SLICE_RECORDS = 4000  # few enough to stay in the processor's cache from unpacking to parsing
+_SLICE_BYTES = 8 << 20  # after decompression, which can multiply a fetch by a thousand
+
+
+class Fetched:
+    """The offsets [start, end). It takes aiokafka's record batches, and each aborted producer's first offset."""
+
+    def __init__(
+        self,
+        topic: str,
+        partition: int,
+        start: int,
+        record_batches: Iterable[Any] = (),
+        aborted: Iterable[tuple[int, int]] = (),
+    ) -> None:
+        self.topic, self.partition, self.start, self.end = topic, partition, start, start
+        self._committed: deque[Any] = deque()
+        to_come, aborting = sorted(((first, producer) for producer, first in aborted), reverse=True), set()
+        for each in record_batches:
+            if not each.validate_crc():
+                raise Failure(f"partition {partition} of {topic} has a wrong checksum after offset {self.end}")
+            self.end = max(each.next_offset, start)
+            while to_come and to_come[-1][0] < each.next_offset:
+                aborting.add(to_come.pop()[1])
+            if each.is_control_batch:
+                aborting.discard(each.producer_id)  # any marker ends its transaction, even one emptied by compaction
+            elif not (each.is_transactional and each.producer_id in aborting):
+                self._committed.append(each)
+
+    def slices(self) -> Iterator[Records]:
+        """At least one, and together they cover the whole range. They can be read only once."""
+        # Each record batch is let go once it is read, since it keeps what it has decompressed.
+        unpacked = chain.from_iterable(self._committed.popleft() for _ in range(len(self._committed)))
+        unread, start = dropwhile(lambda record: record.offset < self.start, unpacked), self.start
+        while True:
+            records, values, is_last = _next_slice(unread)
+            end = self.end if is_last else records[-1].offset + 1
+            yield Records(
+                *(self.topic, self.partition, start, end),
+                offsets=range(start, end) if len(records) == end - start else [record.offset for record in records],
+                stamps=[record.timestamp for record in records],
+                keys=_OnDemand(records, "key"),
+                values=values,
+                headers=_OnDemand(records, "headers"),
+            )
+            if end == self.end:
+                return
+            start = end
+
+
+@dataclass(frozen=True)
+class Batch:
+    fetched: Fetched
+    release: Callable[[], None]
+    """Lets the partition's next batch come."""
+    done: Callable[[], None]
+    """Lets the group's offset pass this batch and all before it."""
+
+
+class _OnDemand(Sequence[Any]):
+    """An attribute of each record, for those that are seldom read."""
+
+    def __init__(self, records: list[Any], attribute: str) -> None:
+        self._records, self._read = records, attrgetter(attribute)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._read(self._records[index])
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self._read, self._records)
+
+
+def _next_slice(unread: Iterator[Any]) -> tuple[list[Any], list[bytes | None], bool]:
+    """Records, their values, and whether there are no more."""
+    records: list[Any] = []
+    values: list[bytes | None] = []
+    size, step = 0, 8
+    while size < _SLICE_BYTES and len(records) < _SLICE_RECORDS:
+        more = [*islice(unread, step)]
+        records += more
+        values += (own := [record.value for record in more])
+        if len(more) < step:
+            return records, values, True
+        size, step = size + sum(map(len, filter(None, own))), min(step * 2, 256)
+    return records, values, False
