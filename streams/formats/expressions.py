@@ -5,6 +5,8 @@ nearly all that mappings use, so those are evaluated here, a column at a time. T
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import repeat
 from typing import Any
 
 import jmespath
@@ -49,7 +51,7 @@ def _compile(node: _Node) -> Column:
     value = node.get("value")
     match node["type"], node["children"]:
         case "field", _:
-            return lambda documents: [each.get(value) if type(each) is dict else None for each in documents]
+            return partial(_field, value)
         case "literal", _:
             return lambda documents: [value] * len(documents)
         case "subexpression", children:
@@ -63,6 +65,13 @@ def _compile(node: _Node) -> Column:
             operand, wanted = _compile(left), value == "eq"
             return lambda documents: [(each == text) is wanted for each in operand(documents)]
     return lambda documents: [_interpret(node, each) for each in documents]
+
+
+def _field(name: Any, documents: Sequence[Any]) -> list[Any]:
+    try:
+        return list(map(dict.get, documents, repeat(name)))
+    except TypeError:
+        return [each.get(name) if type(each) is dict else None for each in documents]
 
 
 def _chain(steps: list[Column]) -> Column:

@@ -91,6 +91,8 @@ def mapped_columns(
         if type(document) not in (dict, list):
             settled.setdefault(row, Unusable("not_an_object", "the value is JSON, but not an object or an array"))
     parts = [source.events(records, documents, settled) for source in sources]
+    if len(parts) == 1 and not settled and parts[0][0] == list(range(len(documents))):  # one event in each record
+        return Columns(records.offsets, records.stamps, dict(parts[0][1]), records.keys)
     rows = [row for own_rows, _ in parts for row in own_rows]
     values = {
         name: [value for own_rows, own in parts for value in own.get(name) or [None] * len(own_rows)]

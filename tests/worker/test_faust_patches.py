@@ -3,8 +3,10 @@
 What the overrides achieve is tested on a real broker, in the other files here.
 """
 
+import asyncio
 import hashlib
 import inspect
+from types import SimpleNamespace
 
 import pytest
 from aiokafka.consumer import fetcher
@@ -13,6 +15,7 @@ from faust.stores.rocksdb import Store
 from faust.streams import Stream
 from faust.transport.conductor import Conductor
 from faust.transport.drivers.aiokafka import ConsumerRebalanceListener
+from faust.types import TP
 
 from streams.worker import faust_patches
 
@@ -77,3 +80,10 @@ def digest(code):
 @pytest.mark.parametrize("name", sorted(DIGESTS.keys() | originals().keys()))
 def test_the_code_under_an_override_has_not_changed(name):
     assert digest(originals()[name]) == DIGESTS[name]
+
+
+def test_a_batch_that_is_finished_after_its_partition_has_gone_commits_nothing():
+    """aiokafka raises at a commit of no offsets. This consumer has no thread, so any attempt would raise too."""
+    consumer = SimpleNamespace(_done={TP("events", 0): 5}, assignment=lambda: {TP("events", 1)})
+    assert asyncio.run(faust_patches._Consumer.commit(consumer)) is False
+    assert consumer._done == {}
