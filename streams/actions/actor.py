@@ -20,8 +20,9 @@ from streams.kafka.board import KINDS, Board
 from streams.kafka.cluster import Cluster, explain, is_forbidden
 from streams.kafka.declarations import declare, read_definitions
 from streams.kafka.following import Follower
+from streams.kafka.stranding import StrandingCheck
 from streams.kafka.watermarks import Unreadable
-from streams.kafka.writing import Sender
+from streams.kafka.writing import Outgoing, Sender
 
 log = logging.getLogger(__name__)
 
@@ -36,16 +37,11 @@ class Actor:
         self._pools: dict[str, ThreadPoolExecutor] = {}
         self._fatal: Exception | None = None
         self._group: Consumer | None = None
+        self._stranding = StrandingCheck(cluster)
 
     def run(self) -> NoReturn:
         if not self._dry_run:
-            settings = {
-                "group.id": self._cluster.topic("act"),
-                "session.timeout.ms": 6000,
-                "heartbeat.interval.ms": 1000,
-            }
-            self._group = self._cluster.consumer(settings | {"fetch.wait.max.ms": 500})
-            self._group.subscribe([self._cluster.topic("actions")])
+            self._group = self._join()
         try:
             while True:
                 if self._leads(wait_s=0.1):
@@ -53,10 +49,19 @@ class Actor:
                         self._lead()
                     except Unreadable as error:
                         log.warning("Waiting for Kafka: %s", error)
+                elif self._group is not None and self._stranding.finds(self._group):
+                    stranded, self._group = self._group, self._join()
+                    stranded.close()
         finally:
             self._drain()
             if self._group is not None:
                 self._group.close()
+
+    def _join(self) -> Consumer:
+        timing = {"session.timeout.ms": 6000, "heartbeat.interval.ms": 1000, "fetch.wait.max.ms": 500}
+        group = self._cluster.consumer({"group.id": self._cluster.topic("act"), **timing})
+        group.subscribe([self._cluster.topic("actions")])
+        return group
 
     def _leads(self, wait_s: float = 0) -> bool:
         """The group has one partition to give out, and whoever holds it acts."""
@@ -121,8 +126,7 @@ class Actor:
     def _record(self, task: Task) -> None:
         if not self._dry_run:
             outcome = orjson.dumps(task.outcome(wallclock.now()))
-            self._sender.send(self._cluster.topic("actions"), outcome, task.key.encode())
-            self._sender.finish()
+            self._sender.deliver([Outgoing(self._cluster.topic("actions"), outcome, task.key.encode())])
 
     def _move_traffic(self, decision: Json) -> None:
         book, now = declaring.Book(read_definitions(self._cluster), {}), wallclock.now()

@@ -59,6 +59,11 @@ class Cluster:
         """Asks for offsets. It reads uncommitted, or an open transaction would look like a quiet partition."""
         return self.consumer({"isolation.level": "read_uncommitted"})
 
+    def renew_clients(self) -> None:
+        """After a request that got no answer, since the shared clients may be stranded: see `stranding`."""
+        self.admin = AdminClient(self._settings({}))
+        vars(self).pop("probe", None)
+
     def producer(self, settings: dict[str, Any] | None = None) -> Producer:
         ours = {"enable.idempotence": True, "compression.type": "lz4", "partitioner": "murmur2_random"}
         return Producer(self._settings(ours | (settings or {})))

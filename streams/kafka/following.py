@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
-from confluent_kafka import OFFSET_BEGINNING, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 from streams.errors import Failure
 from streams.kafka.board import Board
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import sort_out
+from streams.kafka.stranding import StrandingCheck
 from streams.kafka.watermarks import describe, high_watermark
 
 
@@ -21,8 +22,9 @@ class Follower:
             raise Failure(f"there is no topic {min(missing)}: start a worker first")
         sources = [(topic, index) for topic, shape in shapes.items() for index in range(shape.partitions)]
         self._behind = {source: end for source in sources if (end := high_watermark(cluster, *source))}
-        self._consumer = cluster.consumer({"fetch.wait.max.ms": 500})
-        self._consumer.assign([TopicPartition(*source, OFFSET_BEGINNING) for source in sources])
+        self._cluster, self._stranding = cluster, StrandingCheck(cluster)
+        self._positions = dict.fromkeys(sources, OFFSET_BEGINNING)
+        self._consumer = self._connect()
 
     @property
     def caught_up(self) -> bool:
@@ -34,6 +36,15 @@ class Follower:
         for (topic, _), own in messages.items():
             board.update(self._kinds[topic], ((message.key(), message.value()) for message in own))
         self._behind = {source: end for source, end in self._behind.items() if reached.get(source, 0) < end}
+        self._positions |= reached
+        if not reached and self._stranding.finds(self._consumer):
+            stranded, self._consumer = self._consumer, self._connect()
+            stranded.close()
 
     def close(self) -> None:
         self._consumer.close()
+
+    def _connect(self) -> Consumer:
+        consumer = self._cluster.consumer({"fetch.wait.max.ms": 500})
+        consumer.assign([TopicPartition(*source, position) for source, position in self._positions.items()])
+        return consumer

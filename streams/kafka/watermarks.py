@@ -37,11 +37,13 @@ class Shape(NamedTuple):
 
 def describe(cluster: Cluster, topics: Iterable[str]) -> dict[str, Shape]:
     """Topics that do not exist are left out."""
-    shapes = {}
-    for topic, future in cluster.admin.describe_topics(TopicCollection([*topics]), request_timeout=TIMEOUT_S).items():
+    shapes, admin = {}, cluster.admin  # held, or a renewal in another thread would leave these futures unresolved
+    for topic, future in admin.describe_topics(TopicCollection([*topics]), request_timeout=TIMEOUT_S).items():
         try:
             found = future.result()
         except KafkaException as error:
+            if error.args[0].code() == KafkaError._TIMED_OUT:
+                cluster.renew_clients()
             if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
                 raise Unreadable([topic], explain(error)) from None
         else:
@@ -110,6 +112,7 @@ def _offsets(cluster: Cluster, sources: list[Source], which: int) -> dict[Source
             return _ask(cluster, sources, which)
         except Unreadable:
             if time.monotonic() > deadline:
+                cluster.renew_clients()
                 raise
             time.sleep(0.1)
 

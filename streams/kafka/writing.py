@@ -1,13 +1,14 @@
 """Sends that are checked."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, Message
 
 from streams.errors import Failure
 from streams.kafka.cluster import Cluster, explain, is_forbidden
+from streams.kafka.stranding import StrandingCheck
 
 TRANSACTION_TIMEOUT_S = 30
 
@@ -16,20 +17,43 @@ class Interrupted(Failure):
     """A transaction was fenced or timed out. It may have committed or not: only a new `Transactions` can tell."""
 
 
+class Outgoing(NamedTuple):
+    topic: str
+    value: bytes
+    key: bytes | None = None
+    partition: int = -1
+
+
 class Sender:
     """Sends in order with no gap. `timeout_s` is how long a record may wait for the broker; 0 is for ever."""
 
     def __init__(self, cluster: Cluster, timeout_s: float) -> None:
+        self._cluster = cluster
         self._error: KafkaError | None = None
-        self._producer = cluster.producer(
-            {
-                "message.timeout.ms": int(timeout_s * 1000),
-                "enable.gapless.guarantee": True,
-                "linger.ms": 2,
-                "delivery.report.only.error": True,
-                "on_delivery": self._failed,
-            }
-        )
+        self._settings = {
+            "message.timeout.ms": int(timeout_s * 1000),
+            "enable.gapless.guarantee": True,
+            "linger.ms": 2,
+            "delivery.report.only.error": True,
+            "on_delivery": self._failed,
+        }
+        self._producer = cluster.producer(self._settings)
+
+    def deliver(self, records: Sequence[Outgoing]) -> None:
+        """Returns once all are in Kafka. After an outage some may be there twice, so a repeat must be harmless."""
+        while not self.try_to_deliver(records):
+            pass
+
+    def try_to_deliver(self, records: Sequence[Outgoing], while_waiting: Callable[[], None] = lambda: None) -> bool:
+        """False if the producer had to be replaced, here or by another thread. Then any of them may have arrived."""
+        check, producer = StrandingCheck(self._cluster), self._producer
+        for record in records:
+            self.send(*record)
+        while not self.flush(1) and self._producer is producer:
+            while_waiting()
+            if check.finds(producer):
+                self._producer = self._cluster.producer(self._settings)
+        return self._producer is producer
 
     def send(self, topic: str, value: bytes, key: bytes | None = None, partition: int = -1) -> None:
         while True:

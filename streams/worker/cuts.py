@@ -11,7 +11,7 @@ from streams.engine.log import Cut, Watermarks
 from streams.formats.envelopes import encode_entry
 from streams.kafka.cluster import Cluster
 from streams.kafka.watermarks import Surveyor, Unreadable
-from streams.kafka.writing import Sender
+from streams.kafka.writing import Outgoing, Sender
 from streams.worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
@@ -58,23 +58,24 @@ class CutTimer:
 
     def _append(self, cut: Cut) -> bool:
         """Skips the shards for which the cut would change nothing. Says whether any is busy."""
-        now, needs, busy = time.monotonic(), self._needs(), False
+        now, needs, busy, copies = time.monotonic(), self._needs(), False, []
         self._last = {shard: last for shard, last in self._last.items() if shard in needs}
         for shard, waiting in needs.items():
             sent_at, topics = self._last.get(shard, (now, None))
             wanted = cut.topics != topics or (waiting and not cut.unreadable)
             if wanted or now - sent_at >= _HEARTBEAT_S:
-                self._sender.send(self._topic, encode_entry(cut), partition=shard)
+                copies.append(Outgoing(self._topic, encode_entry(cut), partition=shard))
                 self._last[shard] = now, cut.topics
             busy |= wanted
-        self._await_delivery()
+        with self._watchdog.watching("writing cuts"):
+            if not self._sender.try_to_deliver(copies, self._tick_if_kafka_answers):
+                # Shards trust one maker's cuts to be in order, each in the log before the next was asked for.
+                self._maker, self._last = secrets.randbits(63), {}
         return busy
 
-    def _await_delivery(self) -> None:
-        with self._watchdog.watching("writing cuts"):
-            while not self._sender.flush(1):
-                if not self._make_cut().unreadable:
-                    self._watchdog.tick(1)
+    def _tick_if_kafka_answers(self) -> None:
+        if not self._make_cut().unreadable:
+            self._watchdog.tick(1)
 
 
 def _monotonic() -> int:

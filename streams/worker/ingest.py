@@ -13,7 +13,7 @@ from streams.formats.labels import Codebook
 from streams.formats.mapping import read_columns
 from streams.formats.records import Records
 from streams.kafka.cluster import Cluster
-from streams.kafka.writing import Sender
+from streams.kafka.writing import Outgoing, Sender
 from streams.worker.batches import Batch, Fetched
 from streams.worker.watchdog import Watchdog
 
@@ -24,13 +24,16 @@ class Ingest:
     def __init__(self, cluster: Cluster, config: Config, shards: int, watchdog: Watchdog) -> None:
         self._cluster, self._config, self._shards, self._watchdog = cluster, config, shards, watchdog
         self._sender = Sender(cluster, timeout_s=0)
-        self._outbox: asyncio.Queue[tuple[list[tuple[int, bytes]], Batch | None]] = asyncio.Queue(1)
+        self._outbox: asyncio.Queue[tuple[list[Outgoing], Batch | None]] = asyncio.Queue(1)
 
     async def parse(self, batch: Batch) -> None:
         """Leaves its envelopes to `send`, so that the next batch is parsed while the broker takes this one."""
         with self._watchdog.watching("ingest") as beat:
             async for records, parsed in self._in_ranges(batch.fetched):
-                envelopes = list(make_envelopes(records, parsed, self._shards))
+                envelopes = [
+                    Outgoing(self._cluster.topic("shards"), envelope, partition=shard)
+                    for shard, envelope in make_envelopes(records, parsed, self._shards)
+                ]
                 await self._outbox.put((envelopes, batch if records.end == batch.fetched.end else None))
                 beat()
 
@@ -39,7 +42,7 @@ class Ingest:
         while True:
             envelopes, finished = await self._outbox.get()
             with self._watchdog.watching("sending envelopes"):
-                await asyncio.to_thread(self._deliver, envelopes)
+                await asyncio.to_thread(self._sender.deliver, envelopes)
             if finished:
                 finished.done()
                 finished.release()
@@ -58,8 +61,3 @@ class Ingest:
                 yield Records(topic, partition, start, records.end), Parsed(codebook.labels, join(tables))
                 start, codebook, tables = records.end, Codebook(), []
             await asyncio.sleep(0)
-
-    def _deliver(self, envelopes: list[tuple[int, bytes]]) -> None:
-        for shard, envelope in envelopes:
-            self._sender.send(self._cluster.topic("shards"), envelope, partition=shard)
-        self._sender.finish()

@@ -1,0 +1,69 @@
+"""Clients that have lost every broker for good. The race that causes it cannot be timed, so they get a dead address."""
+
+import socket
+
+import pytest
+
+from streams.formats.config import Connection
+from streams.kafka import stranding
+from streams.kafka.cluster import Cluster
+from tests.actions.test_act import QUICK, outcomes, write_flags
+from tests.rig import traffic, wait_for
+
+
+@pytest.fixture
+def dead_address():
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{held.getsockname()[1]}"
+
+
+def stranded_at_first(dead_address):
+    """Python that strands the first client that each of these places makes."""
+    return f"""
+import sys
+from streams.kafka import cluster, stranding, watermarks
+stranding._EVERY_S = stranding._CONNECT_S = watermarks._LEADER_PATIENCE_S = 1
+left = {{"Ingest", "CutTimer", "Actor", "Actor._join", "Follower._connect"}}
+settings = cluster.Cluster._settings
+def first_is_dead(self, own):
+    frames = sys._getframe(2), sys._getframe(3)
+    callers = [frame.f_code.co_qualname.removesuffix(".__init__") for frame in frames]
+    if maker := next((each for each in callers if each in left), None):
+        left.remove(maker)
+        return settings(self, own) | {{"bootstrap.servers": {dead_address!r}}}
+    return settings(self, own)
+cluster.Cluster._settings = first_is_dead
+"""
+
+
+def test_a_worker_and_act_replace_their_stranded_clients(rig, dead_address):
+    flags = write_flags(rig, ["x"], ["control", "treatment"])
+    rig.configure(f'{QUICK}[experiments.x]\nactions = ["flags"]\n{flags}')
+    rig.create_topic()
+    events = traffic({"x": 4}, 200)
+    rig.produce(events)
+    worker = rig.worker(before=stranded_at_first(dead_address))
+    rig.assert_exact(events)
+    act = rig.start("act", before=stranded_at_first(dead_address))
+    wait_for(lambda: outcomes(rig) == {("x", "flags"): "done"}, "the action")
+    for process, clients in (worker, 2), (act, 3):
+        assert rig.logs[process].read_text().count("did not reconnect") >= clients
+
+
+@pytest.mark.parametrize("which", ["admin", "probe"])
+def test_a_shared_client_that_gets_no_answer_is_replaced(rig, dead_address, which, monkeypatch):
+    rig.create_topic()
+    dead = Cluster(Connection(dead_address), rig.name)
+    dead.renew_clients()
+    monkeypatch.setattr("streams.kafka.watermarks.TIMEOUT_S", 2)
+    setattr(rig.cluster, which, getattr(dead, which))
+    assert rig.watermarks() is None
+    assert wait_for(rig.watermarks, "an answer", 30).highs == [0] * 8
+
+
+def test_an_outage_is_not_taken_for_a_stranded_client(dead_address, monkeypatch):
+    monkeypatch.setattr(stranding, "_EVERY_S", 0)
+    monkeypatch.setattr(stranding, "_CONNECT_S", 0.2)
+    cluster = Cluster(Connection(dead_address), "x")
+    assert not stranding.StrandingCheck(cluster).finds(cluster.producer())
