@@ -90,7 +90,7 @@ class Bench:
         for what, name, other, other_in_words, target in [
             ("Draining the backlog", OURS, PEER, "the peer", "3"),
             ("The same, with two workers", TWO, PEER, "the peer", ""),
-            ("The same, with one", OURS, FAUST, "plain Faust", "30"),
+            ("One worker against plain Faust", OURS, FAUST, "plain Faust", "30"),
             ('With `estimates = "all"`', EVERY, FAUST, "plain Faust", "10"),
             *((f"With {shape}", f"armwatch, {shape}", OURS, "the usual rate", "0.5") for shape in SHAPES),
         ]:
