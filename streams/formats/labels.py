@@ -14,12 +14,19 @@ _NAMES = ("experiment", "arm", "metric", "kind")
 _JSON_TYPES = {list: "an array", dict: "an object", float: "a fractional number", bool: "a boolean"}
 
 
-class Codebook:
-    """Numbers labels as they turn up. Items that were parsed with one codebook can be joined."""
+class Codebook(dict[tuple[Any, ...], int]):
+    """Numbers labels as they turn up. Items that were parsed with one codebook can be joined.
+
+    It is itself the dict from a row's names to their code, so that a known row costs no Python call.
+    """
 
     def __init__(self) -> None:
         self._codes: dict[Label, int] = {}
-        self._by_names = _ByNames(self._codes)
+
+    def __missing__(self, names: tuple[Any, ...]) -> int:
+        """Raises a TypeError for names that must go through `as_text` first."""
+        code = self[names] = self.code(_subject(*names))
+        return code
 
     @property
     def labels(self) -> list[Label]:
@@ -45,18 +52,7 @@ class Codebook:
             )
 
     def _look_up(self, names: Sequence[Sequence[Any]], size: int) -> Ints:
-        return np.fromiter(map(self._by_names.__getitem__, zip(*names, strict=True)), np.int64, size)
-
-
-class _ByNames(dict[tuple[Any, ...], int]):
-    """Raises a TypeError for names that must go through `as_text` first."""
-
-    def __init__(self, codes: dict[Label, int]) -> None:
-        self._codes = codes
-
-    def __missing__(self, names: tuple[Any, ...]) -> int:
-        code = self[names] = self._codes.setdefault(_subject(*names), len(self._codes))
-        return code
+        return np.fromiter(map(self.__getitem__, zip(*names, strict=True)), np.int64, size)
 
 
 def as_text(name: str, value: object, most_bytes: int) -> str | Unusable | None:

@@ -58,13 +58,14 @@ class CutTimer:
 
     def _append(self, cut: Cut) -> bool:
         """Skips the shards for which the cut would change nothing. Says whether any is busy."""
-        now, needs, busy, copies = time.monotonic(), self._needs(), False, []
+        now, needs, busy = time.monotonic(), self._needs(), False
+        entry, copies = encode_entry(cut), []
         self._last = {shard: last for shard, last in self._last.items() if shard in needs}
         for shard, waiting in needs.items():
             sent_at, topics = self._last.get(shard, (now, None))
             wanted = cut.topics != topics or (waiting and not cut.unreadable)
             if wanted or now - sent_at >= _HEARTBEAT_S:
-                copies.append(Outgoing(self._topic, encode_entry(cut), partition=shard))
+                copies.append(Outgoing(self._topic, entry, partition=shard))
                 self._last[shard] = now, cut.topics
             busy |= wanted
         with self._watchdog.watching("writing cuts"):

@@ -54,9 +54,9 @@ class Ingest:
             for records in fetched.slices():
                 yield records, parse_definitions(records)
             return
-        codebook, tables = Codebook(), []
+        sources, codebook, tables = self._config.sources_of(topic), Codebook(), []
         for records in fetched.slices():
-            tables.append(parse_items(read_columns(records, self._config.sources_of(topic)), codebook))
+            tables.append(parse_items(read_columns(records, sources), codebook))
             if records.end == fetched.end or sum(map(len, tables)) >= _JOINED_ITEMS:
                 yield Records(topic, partition, start, records.end), Parsed(codebook.labels, join(tables))
                 start, codebook, tables = records.end, Codebook(), []
