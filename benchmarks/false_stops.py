@@ -8,11 +8,11 @@ import numpy as np
 
 from benchmarks.scenarios import SCENARIOS, START, Scenario, Traffic
 from monitor import rules
+from streams.config.experiments import read_settings
 from streams.engine.log import ITEM, Cut, Entry, Envelope, Label, Subject, Watermarks
-from streams.engine.rows import MemoryStore
-from streams.engine.settings import Policy, Settings
 from streams.engine.shard import Shard
-from streams.formats.settings import read_settings
+from streams.engine.storage.rows import MemoryStore
+from streams.model.settings import Policy, Settings
 
 _CUTS = 100
 

@@ -53,7 +53,7 @@ services:
 
   traffic:
     <<: *armwatch
-    entrypoint: [python, -m, streams.demo]
+    entrypoint: [python, -m, streams.dev.demo]
     command: [kafka:19092, /data/flags.json]
     volumes: ["flags:/data"]
 

@@ -3,7 +3,7 @@ import subprocess
 import pytest
 from hypothesis import HealthCheck, settings
 
-from streams.kafka.local import LocalBroker, free_port
+from streams.dev.broker import LocalBroker, free_port
 
 pytest.register_assert_rewrite("tests.rig", "tests.simulator")
 

@@ -4,18 +4,18 @@ from collections import defaultdict
 
 import orjson
 
+from streams.config.file import parse_config
 from streams.engine.log import Cut, Watermarks
-from streams.engine.rows import MemoryStore
-from streams.engine.settings import Policy
 from streams.engine.shard import Shard
-from streams.formats import declaring
-from streams.formats.config import parse_config
-from streams.formats.definitions import encode_definition, parse_definitions
-from streams.formats.envelopes import decode_entry, make_envelopes
-from streams.formats.mapping import parse_records
-from streams.formats.messages import render
-from streams.formats.records import Records
-from streams.formats.times import format_time
+from streams.engine.storage.rows import MemoryStore
+from streams.experiments import life_cycle
+from streams.ingest.definitions import encode_definition, parse_definitions
+from streams.ingest.mapping import parse_records
+from streams.ingest.routing import decode_entry, make_envelopes
+from streams.model.records import Records
+from streams.model.settings import Policy
+from streams.model.time import format_time
+from streams.output.rendering import render
 
 T0 = 1_800_000_000
 EVENTS, DEFINITIONS = "events", "definitions"
@@ -57,10 +57,10 @@ class Driver:
 
     def apply(self, config, restart=()):
         wanted = parse_config(config).experiments
-        self.change(lambda book, now: declaring.apply(book, wanted, restart, now))
+        self.change(lambda book, now: life_cycle.apply(book, wanted, restart, now))
 
     def change(self, plan):
-        changes = plan(declaring.Book(self.definitions, self.statuses), micros(self.now))
+        changes = plan(life_cycle.Book(self.definitions, self.statuses), micros(self.now))
         for verb, definition in changes if isinstance(changes, list) else [changes]:
             if verb != "unchanged":
                 self.definitions[definition.experiment] = definition

@@ -12,10 +12,10 @@ from confluent_kafka.admin import NewTopic
 
 from streams import wallclock
 from streams.children import child
-from streams.formats.config import Connection
-from streams.kafka.board import Board
+from streams.config.file import Connection
+from streams.experiments.following import Follower
+from streams.experiments.view import Board
 from streams.kafka.cluster import Cluster
-from streams.kafka.following import Follower
 from streams.kafka.reading import read_topics
 from streams.kafka.watermarks import Surveyor, Unreadable
 from tests.shared import ROOT

@@ -9,8 +9,10 @@ import random
 from contextlib import ExitStack
 from unittest.mock import patch
 
-from streams.engine import lane, pages, seen, shard
-from streams.engine.rows import ENVELOPE, LANE, PAGE, MemoryStore
+from streams.engine import shard
+from streams.engine.ordering import pages, reorder_buffer
+from streams.engine.storage import seen
+from streams.engine.storage.rows import ENVELOPE, LANE, PAGE, MemoryStore
 from tests import reference
 from tests.driver import DEFINITIONS, EVENTS, Driver, event, iso
 
@@ -123,7 +125,12 @@ def simulate(seed, order=reference.in_counting_order):
     with ExitStack() as stack:
         # Tiny pages and nodes, so that a few hundred events take the paths that millions do.
         size = rng.choice([3, 16, 4096])
-        for module, name in (pages, "PAGE_EVENTS"), (lane, "POP_EVENTS"), (shard, "POP_EVENTS"), (seen, "_CAPACITY"):
+        for module, name in (
+            (pages, "PAGE_EVENTS"),
+            (reorder_buffer, "POP_EVENTS"),
+            (shard, "POP_EVENTS"),
+            (seen, "_CAPACITY"),
+        ):
             stack.enter_context(patch.object(module, name, size))
         stack.enter_context(patch.object(seen, "_ROOT_CAPACITY", size))
         driver = Driver(CONFIG, partitions=rng.randint(1, 5))

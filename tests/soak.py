@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from streams.kafka.local import LocalBroker, free_port
+from streams.dev.broker import LocalBroker, free_port
 from tests.rig import Rig
 from tests.worker.faults import CLOCK_AHEAD, Flow, corrupt, kill, pause_for
 

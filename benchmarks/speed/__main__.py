@@ -13,9 +13,9 @@ import numpy as np
 
 from benchmarks.speed import draining, functions, live, workload
 from benchmarks.speed.draining import Drain
-from streams.formats.config import Connection
+from streams.config.file import Connection
+from streams.dev.broker import LocalBroker, free_port
 from streams.kafka.cluster import Cluster
-from streams.kafka.local import LocalBroker, free_port
 
 PARTS = ["peers", "shapes", "large", "live", "functions"]
 OURS, TWO, LARGE = "armwatch", "armwatch, two workers", "armwatch, ten times the events"

@@ -16,11 +16,11 @@ import psutil
 from benchmarks.speed.workload import MAPPING, Backlog
 from streams import wallclock
 from streams.children import child
-from streams.formats.config import Config, Connection
-from streams.kafka.board import Board
+from streams.config.file import Config, Connection
+from streams.dev.java import KAFKA_VERSION, class_path, find_java
+from streams.experiments.following import Follower
+from streams.experiments.view import Board
 from streams.kafka.cluster import Cluster
-from streams.kafka.following import Follower
-from streams.kafka.java import KAFKA_VERSION, class_path, find_java
 from streams.kafka.topics import ensure_own_topics, plan_topics
 
 _PEER_LIMIT_S = 300

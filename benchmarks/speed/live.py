@@ -9,10 +9,10 @@ import numpy as np
 from benchmarks.speed.draining import workers
 from benchmarks.speed.workload import ARMS, create_topic, event
 from streams import wallclock
-from streams.formats.times import format_time, parse_time
-from streams.kafka.board import Board
+from streams.experiments.following import Follower
+from streams.experiments.view import Board
 from streams.kafka.cluster import Cluster
-from streams.kafka.following import Follower
+from streams.model.time import format_time, parse_time
 
 EVENTS_PER_S = 10_000
 _TICKS_PER_S = 50

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from confluent_kafka.admin import NewTopic
 
-from streams.formats.times import format_times
 from streams.kafka.cluster import Cluster
+from streams.model.time import format_times
 
 ARMS = ("control", "treatment")
 _FIELDS = '"experiment":"%s","arm":"%s","time":"%s","id":"%016x","unit":"user-%016x"'

@@ -11,18 +11,18 @@ import orjson
 from confluent_kafka import Consumer
 
 from streams import wallclock
-from streams.actions.agenda import Agenda, Task
 from streams.actions.base import ActionFailed, BaseAction, Stop
+from streams.actions.scheduler import Agenda, Task
 from streams.errors import Failure, InputError
-from streams.formats import declaring
-from streams.formats.figures import Json
-from streams.kafka.board import KINDS, Board
+from streams.experiments import life_cycle
+from streams.experiments.catalog import declare, read_definitions
+from streams.experiments.following import Follower
+from streams.experiments.view import KINDS, Board
 from streams.kafka.cluster import Cluster, explain, is_forbidden
-from streams.kafka.declarations import declare, read_definitions
-from streams.kafka.following import Follower
 from streams.kafka.stranding import StrandingCheck
 from streams.kafka.watermarks import Unreadable
 from streams.kafka.writing import Outgoing, Sender
+from streams.output.figures import Json
 
 log = logging.getLogger(__name__)
 
@@ -129,8 +129,8 @@ class Actor:
             self._sender.deliver([Outgoing(self._cluster.topic("actions"), outcome, task.key.encode())])
 
     def _move_traffic(self, decision: Json) -> None:
-        book, now = declaring.Book(read_definitions(self._cluster), {}), wallclock.now()
-        declare(self._cluster, book, lambda book: declaring.fold_into_control(book, decision, now))
+        book, now = life_cycle.Book(read_definitions(self._cluster), {}), wallclock.now()
+        declare(self._cluster, book, lambda book: life_cycle.fold_into_control(book, decision, now))
 
     def _drain(self) -> None:
         """Let what has begun be recorded."""

@@ -10,12 +10,12 @@ from typing import ClassVar
 import msgspec
 
 from streams.actions import kinds
-from streams.engine.settings import Settings
+from streams.config.file import Config
+from streams.config.secrets import Secret
 from streams.errors import InputError
-from streams.formats.config import Config
-from streams.formats.figures import Json
-from streams.formats.secrets import Secret
-from streams.formats.tables import at_key, choice, read_table
+from streams.model.settings import Settings
+from streams.model.validation import at_key, choice, read_table
+from streams.output.figures import Json
 
 
 class ActionFailed(Exception):

@@ -9,7 +9,7 @@ import click
 
 from streams.cli import act, analyze, broker, check, demo, experiments, paper, plan, replay, run, send, status
 from streams.errors import Failure, InputError
-from streams.formats.text import printable
+from streams.model.text import printable
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

@@ -26,7 +26,7 @@ def command(
     """
     from streams.cli.printing import progress
     from streams.cli.results import present
-    from streams.formats.files.events import BadRows
+    from streams.ingest.files.events import BadRows
     from streams.offline.analyze import analyze
     from streams.offline.plotting import check_can_plot
 

@@ -13,7 +13,7 @@ from streams.errors import Failure
 @options.config
 def command(port: int, folder: Path, config_file: Path | None) -> None:
     """Run a single-node Apache Kafka on 127.0.0.1."""
-    from streams.kafka.local import LocalBroker
+    from streams.dev.broker import LocalBroker
 
     options.load(config_file)
     with suppress(KeyboardInterrupt), LocalBroker(folder, port) as broker:

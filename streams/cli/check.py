@@ -10,7 +10,7 @@ from streams.cli import options
 from streams.errors import Failure, InputError
 
 if TYPE_CHECKING:
-    from streams.formats.config import Config
+    from streams.config.file import Config
 
 _MOST_EXPERIMENTS = 30
 
@@ -49,7 +49,7 @@ def command(
 
 def _inspect(config: Config, size: int) -> dict[str, Any]:
     from streams.actions.base import ActionFailed, build_actions
-    from streams.kafka.declarations import read_definitions
+    from streams.experiments.catalog import read_definitions
     from streams.kafka.topics import inspect_topics
     from streams.kafka.watermarks import Surveyor
     from streams.offline.sampling import Sample

@@ -12,7 +12,7 @@ import click
 from streams.cli import options
 
 if TYPE_CHECKING:
-    from streams.demo.stage import Stage
+    from streams.dev.demo.stage import Stage
 
 
 @click.command("demo")
@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 def command(keep: bool, config_file: Path | None) -> None:
     """Watch a harmful experiment get stopped, on a local Kafka."""
     from streams.cli.printing import console, say, status_table, stop_line
-    from streams.demo.flag import ask_openfeature
-    from streams.demo.stage import running_demo
-    from streams.demo.traffic import HARMFUL
+    from streams.dev.demo.flag import ask_openfeature
+    from streams.dev.demo.stage import running_demo
+    from streams.dev.demo.traffic import HARMFUL
 
     options.load(config_file)
     with running_demo() as stage, ask_openfeature(stage.flag_file, HARMFUL) as served:

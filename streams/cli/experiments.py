@@ -10,8 +10,8 @@ from streams.cli import options
 from streams.errors import InputError
 
 if TYPE_CHECKING:
-    from streams.formats.config import Config
-    from streams.formats.declaring import Book, Change
+    from streams.config.file import Config
+    from streams.experiments.life_cycle import Book, Change
 
 _at = click.option("--at", metavar="TIME", help="ISO 8601 or epoch. The default is now.")
 
@@ -34,13 +34,13 @@ def apply(
 
     With no --config, FILE also says where Kafka is.
     """
-    from streams.formats import declaring
+    from streams.experiments import life_cycle
 
     wanted = options.load(file).experiments
     if not wanted:
         raise InputError(f"{file} has no [experiments.NAME] table")
     config = options.load(config_file or file, **where)
-    _change(config, lambda book, now: declaring.apply(book, wanted, restarts, now), as_json, dry_run=dry_run)
+    _change(config, lambda book, now: life_cycle.apply(book, wanted, restarts, now), as_json, dry_run=dry_run)
 
 
 @command.command("list")
@@ -50,8 +50,8 @@ def list_(as_json: bool, **where: Any) -> None:
     """Show the declared experiments."""
     from streams import wallclock
     from streams.cli.printing import console, print_json, table
-    from streams.formats.declaring import describe
-    from streams.kafka.declarations import read_book
+    from streams.experiments.catalog import read_book
+    from streams.experiments.life_cycle import describe
 
     book = read_book(options.connect(options.load(**where)), wallclock.now())
     found = [describe(book, name) for name in sorted(book.definitions)]
@@ -78,9 +78,9 @@ def list_(as_json: bool, **where: Any) -> None:
 @options.as_json
 def end(experiment: str, as_json: bool, **where: Any) -> None:
     """End the run. Its state is freed, and its last status kept."""
-    from streams.formats import declaring
+    from streams.experiments import life_cycle
 
-    _change(options.load(**where), lambda book, now: [declaring.end(book, experiment, now)], as_json)
+    _change(options.load(**where), lambda book, now: [life_cycle.end(book, experiment, now)], as_json)
 
 
 @command.command("restart")
@@ -90,10 +90,10 @@ def end(experiment: str, as_json: bool, **where: Any) -> None:
 @options.as_json
 def restart(experiment: str, at: str | None, as_json: bool, **where: Any) -> None:
     """Begin a new run from zero. It ignores events dated earlier."""
-    from streams.formats import declaring
+    from streams.experiments import life_cycle
 
     _change(
-        options.load(**where), lambda book, now: [declaring.restart(book, experiment, _time(at, now), now)], as_json
+        options.load(**where), lambda book, now: [life_cycle.restart(book, experiment, _time(at, now), now)], as_json
     )
 
 
@@ -105,18 +105,18 @@ def restart(experiment: str, at: str | None, as_json: bool, **where: Any) -> Non
 @options.as_json
 def ramp(experiment: str, weights: tuple[str, ...], at: str | None, as_json: bool, **where: Any) -> None:
     """Say that the split of traffic changes. Give every arm's weight."""
-    from streams.formats import declaring
+    from streams.experiments import life_cycle
 
     try:
         split = {arm: float(weight) for arm, weight in (each.rsplit("=", 1) for each in weights)}
     except ValueError:
         raise InputError("write each weight as ARM=WEIGHT, such as control=90 treatment=10") from None
     config = options.load(**where)
-    _change(config, lambda book, now: [declaring.ramp(book, experiment, split, _time(at, now), now)], as_json)
+    _change(config, lambda book, now: [life_cycle.ramp(book, experiment, split, _time(at, now), now)], as_json)
 
 
 def _time(text: str | None, now: int) -> int:
-    from streams.formats.times import parse_time
+    from streams.model.time import parse_time
 
     try:
         return now if text in (None, "now") else parse_time(text)
@@ -127,7 +127,7 @@ def _time(text: str | None, now: int) -> int:
 def _change(config: Config, plan: Callable[[Book, int], list[Change]], as_json: bool, *, dry_run: bool = False) -> None:
     from streams import wallclock
     from streams.cli.printing import print_json, say
-    from streams.kafka.declarations import declare, read_book
+    from streams.experiments.catalog import declare, read_book
     from streams.kafka.topics import ensure_own_topics
 
     cluster, now = options.connect(config), wallclock.now()

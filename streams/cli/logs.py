@@ -4,7 +4,7 @@ import logging
 import os
 import time
 
-from streams.formats.text import printable
+from streams.model.text import printable
 
 # They report every retry of an outage. armwatch says once what matters, and whatever is fatal reaches it as an error.
 _CHATTY = ("aiokafka", "faust", "mode", "librdkafka", "matplotlib", "streams.worker.faust_patches")

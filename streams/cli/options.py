@@ -11,8 +11,8 @@ import click
 from streams.errors import InputError
 
 if TYPE_CHECKING:
-    from streams.formats.config import Config
-    from streams.formats.files.events import Layout
+    from streams.config.file import Config
+    from streams.ingest.files.events import Layout
     from streams.kafka.cluster import Cluster
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -66,7 +66,7 @@ def load(
     from dataclasses import replace
 
     from streams.cli.logs import start_logging
-    from streams.formats.config import check_topic_name, load_config
+    from streams.config.file import check_topic_name, load_config
 
     start_logging()
     loaded = load_config(config_file)
@@ -89,9 +89,9 @@ def connect(config: Config) -> Cluster:
 
 
 def file_layout(config: Config, maps: Sequence[str], source: str | None, date_order: str | None) -> Layout:
-    from streams.formats.fields import FIELDS
-    from streams.formats.files.events import Layout
-    from streams.formats.tables import suggest
+    from streams.ingest.columns import FIELDS
+    from streams.ingest.files.events import Layout
+    from streams.model.validation import suggest
 
     columns = {}
     for each in maps:

@@ -10,7 +10,7 @@ from streams.cli import options
 from streams.errors import InputError
 
 if TYPE_CHECKING:
-    from streams.engine.settings import Settings
+    from streams.model.settings import Settings
 
 _UNITS_S = {"days": 86_400, "h": 3600, "min": 60, "s": 1}
 
@@ -36,9 +36,9 @@ def command(
 ) -> None:
     """Say how many events, and how long, it takes to catch a harm."""
     from streams.cli.printing import console, print_json, say, table
-    from streams.formats.settings import describe_settings, read_described
-    from streams.formats.tables import at_key, suggest
-    from streams.formats.times import parse_rate
+    from streams.config.experiments import describe_settings, read_described
+    from streams.model.time import parse_rate
+    from streams.model.validation import at_key, suggest
 
     config = options.load(config_file)
     if experiment is not None and experiment not in config.experiments:

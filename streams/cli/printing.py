@@ -14,8 +14,8 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-from streams.formats.figures import Json
-from streams.formats.text import printable
+from streams.model.text import printable
+from streams.output.figures import Json
 
 log = logging.getLogger(__name__)
 

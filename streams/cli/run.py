@@ -26,7 +26,7 @@ def command(
     """Run a worker. Start more with the same name to scale out."""
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         from streams.cli.logs import start_logging
-        from streams.kafka.local import HOST, LocalBroker
+        from streams.dev.broker import HOST, LocalBroker
         from streams.worker.process import run_worker
 
         config = options.load(config_file, broker, name, topics)

@@ -22,8 +22,8 @@ def command(
     """Show the latest status of each experiment."""
     from streams import wallclock
     from streams.cli.printing import print_json, print_statuses, say
-    from streams.formats.tables import suggest
-    from streams.kafka.board import Board
+    from streams.experiments.view import Board
+    from streams.model.validation import suggest
 
     cluster = options.connect(options.load(config_file, broker, name))
     board = Board.read(cluster)

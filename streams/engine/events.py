@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streams.engine.units import Ints, Table
+from streams.model.arrays import Ints, Table
 
 EXPOSURE = 0xFFFF
 """In place of a metric."""

@@ -3,8 +3,8 @@
 import numpy as np
 from msgspec import Struct
 
-from streams.engine.settings import Definition
-from streams.engine.units import Table
+from streams.model.arrays import Table
+from streams.model.settings import Definition
 
 
 class Subject(Struct, frozen=True, array_like=True, tag=0, gc=False):

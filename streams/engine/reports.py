@@ -1,12 +1,12 @@
-"""What a shard has to say. `streams.formats.messages` puts it into words and JSON."""
+"""What a shard has to say. `streams.output.rendering` puts it into words and JSON."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from streams.engine.settings import Settings
-from streams.engine.units import Table
+from streams.model.arrays import Table
+from streams.model.settings import Settings
 
 READING = np.dtype(
     [

@@ -12,20 +12,20 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from streams.engine.admission import Admission, Tallies
 from streams.engine.events import by_slot, with_ties_settled
-from streams.engine.inbox import Arrived, Inbox
-from streams.engine.lane import POP_EVENTS, Lane
 from streams.engine.log import Declared, Entry, Envelope, Unusable
-from streams.engine.pages import PAGE_EVENTS
-from streams.engine.progress import MOST_PENDING_CUTS, PendingCut, Progress
+from streams.engine.ordering.inbox import Arrived, Inbox
+from streams.engine.ordering.pages import PAGE_EVENTS
+from streams.engine.ordering.progress import MOST_PENDING_CUTS, PendingCut, Progress
+from streams.engine.ordering.reorder_buffer import POP_EVENTS, Lane
 from streams.engine.reports import Heartbeat, Reject, Reports
-from streams.engine.roster import Roster
-from streams.engine.rows import HEAD, Changes, Rows, Store
-from streams.engine.run import Run
-from streams.engine.settings import Policy
-from streams.engine.units import Ints, Table, join, starts_of_runs
+from streams.engine.runs.admission import Admission, Tallies
+from streams.engine.runs.registry import Roster
+from streams.engine.runs.run import Run
+from streams.engine.storage.rows import HEAD, Changes, Rows, Store
 from streams.errors import NewerFormat
+from streams.model.arrays import Ints, Table, join, starts_of_runs
+from streams.model.settings import Policy
 
 STATE_VERSION = 1
 _MESSAGE_BYTES = 400

@@ -1,1 +1,1 @@
-"""Clients, topics and the local broker. Nothing here knows Faust."""
+"""Clients, topics and offsets. Nothing here knows Faust."""

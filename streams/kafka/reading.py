@@ -7,11 +7,10 @@ from contextlib import closing
 
 from confluent_kafka import KafkaError, Message, TopicPartition
 
-from streams.engine.progress import Source
 from streams.errors import Failure
-from streams.formats.records import Records
 from streams.kafka.cluster import TIMEOUT_S, Cluster, explain, is_forbidden
 from streams.kafka.watermarks import describe, high_watermark
+from streams.model.records import Records, Source
 
 _BATCH = 10_000
 

@@ -1,8 +1,8 @@
 """What an administrator must provide: topics, their settings, and rights."""
 
-from streams.formats.config import DEFAULT_TOPIC, Config
-from streams.formats.figures import Json
+from streams.config.file import DEFAULT_TOPIC, Config
 from streams.kafka.topics import DEFAULT_SHARDS, plan_topics
+from streams.output.figures import Json
 
 
 def requirements(config: Config) -> Json:

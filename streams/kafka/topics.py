@@ -7,8 +7,8 @@ from typing import NamedTuple
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType
 
+from streams.config.file import DEFAULT_TOPIC, Config
 from streams.errors import Failure, InputError
-from streams.formats.config import DEFAULT_TOPIC, Config
 from streams.kafka.cluster import TIMEOUT_S, Cluster, explain
 from streams.kafka.watermarks import Shape, Unreadable, describe, high_watermark
 

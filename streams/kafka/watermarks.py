@@ -14,9 +14,9 @@ from confluent_kafka import KafkaError, KafkaException, TopicCollection, TopicPa
 
 from streams import wallclock
 from streams.engine.log import Watermarks
-from streams.engine.progress import Source
 from streams.errors import Failure
 from streams.kafka.cluster import TIMEOUT_S, Cluster, explain
+from streams.model.records import Source
 
 _LATEST, _EARLIEST = -1, -2  # in place of a timestamp, in Kafka's protocol
 _LEADER_PATIENCE_S = 5

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streams.engine import limits
+from streams.config.file import Config
 from streams.engine.log import ITEM, Cut, Declared, Entry, Envelope, Label, Watermarks
 from streams.engine.reports import Reject, Status, Trace
-from streams.engine.rows import MemoryStore
-from streams.engine.settings import Definition, Policy
 from streams.engine.shard import Shard
-from streams.engine.units import DAY
-from streams.formats import messages
-from streams.formats.config import Config
-from streams.formats.figures import Json
+from streams.engine.storage.rows import MemoryStore
+from streams.model import limits
+from streams.model.settings import Definition, Policy
+from streams.model.time import DAY
+from streams.output import rendering
+from streams.output.figures import Json
 
 _DEFINITIONS = "definitions of experiments"  # no topic can have this name
 _LONGEST_WAIT = 2 * DAY
@@ -66,8 +66,10 @@ class Analysis:
         for clock in range(0, 4 * _LONGEST_WAIT, _LONGEST_WAIT):
             self.add(Cut(0, clock, clock, now, marks))
         tallies = self._collect()
-        decisions = sorted(messages.decisions(self._decisions, self._name), key=lambda each: (each["time"], each["id"]))
-        statuses = list(messages.statuses([self._statuses[name] for name in sorted(self._statuses)], shard=None))
+        decisions = sorted(
+            rendering.decisions(self._decisions, self._name), key=lambda each: (each["time"], each["id"])
+        )
+        statuses = list(rendering.statuses([self._statuses[name] for name in sorted(self._statuses)], shard=None))
         return Result(decisions, statuses, read, tallies.get("ignored", {}), tallies.get("rejected", {}), self._traces)
 
     def _collect(self) -> dict[str, dict[str, int]]:

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from streams import wallclock
+from streams.config.file import Config
 from streams.engine.log import Unusable, Watermarks
 from streams.errors import InputError
-from streams.formats.config import Config
-from streams.formats.envelopes import whole_envelope
-from streams.formats.figures import Json
-from streams.formats.files.events import BadRows, Layout, read_file
-from streams.formats.records import Records
+from streams.ingest.files.events import BadRows, Layout, read_file
+from streams.ingest.routing import whole_envelope
+from streams.model.records import Records
 from streams.offline.analysis import Analysis, Result, definitions_in
+from streams.output.figures import Json
 
 _FILE = "file"
 

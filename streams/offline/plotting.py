@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from streams.engine.reports import Trace
-from streams.engine.units import join
 from streams.errors import InputError
-from streams.formats.figures import figures
-from streams.formats.text import printable
+from streams.model.arrays import join
+from streams.model.text import printable
 from streams.offline.analysis import Result
+from streams.output.figures import figures
 
 log = logging.getLogger(__name__)
 

@@ -6,17 +6,17 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from streams import wallclock
-from streams.engine.progress import Source
-from streams.engine.settings import Definition
-from streams.formats.config import Config
-from streams.formats.envelopes import whole_envelope
-from streams.formats.mapping import parse_records
-from streams.formats.times import format_time
+from streams.config.file import Config
+from streams.experiments.catalog import read_definitions
+from streams.ingest.mapping import parse_records
+from streams.ingest.routing import whole_envelope
 from streams.kafka.cluster import Cluster
-from streams.kafka.declarations import read_definitions
 from streams.kafka.reading import read_ranges
 from streams.kafka.topics import require
 from streams.kafka.watermarks import Surveyor
+from streams.model.records import Source
+from streams.model.settings import Definition
+from streams.model.time import format_time
 from streams.offline.analysis import Analysis, Result, definitions_in
 
 log = logging.getLogger(__name__)

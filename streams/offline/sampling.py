@@ -6,16 +6,16 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from streams.config.file import Config
 from streams.engine.log import Skipped, Subject, Unusable, Watermarks
-from streams.engine.settings import Settings
-from streams.engine.units import SECOND, Ints, Table
-from streams.formats.config import Config
-from streams.formats.fields import Columns, parse_columns
-from streams.formats.figures import Json
-from streams.formats.mapping import read_columns
-from streams.formats.times import format_duration, format_time
+from streams.ingest.columns import Columns, parse_columns
+from streams.ingest.mapping import read_columns
 from streams.kafka.cluster import TIMEOUT_S, Cluster
 from streams.kafka.reading import read_ranges
+from streams.model.arrays import Ints, Table
+from streams.model.settings import Settings
+from streams.model.time import SECOND, format_duration, format_time
+from streams.output.figures import Json
 
 _EXAMPLES = 3
 

@@ -8,10 +8,10 @@ from functools import lru_cache
 
 import orjson
 
-from streams.formats.figures import Json
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import Stalled, read_ranges
 from streams.kafka.watermarks import Unreadable, high_watermark
+from streams.output.figures import Json
 
 _READ_FOR_S = 2
 _GROWTH = 1.015  # a little under the engine's own sampling, so that only `estimates = "all"` is thinned

@@ -6,10 +6,9 @@ from collections.abc import Iterator, Mapping
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from streams.engine.units import SECOND
-from streams.formats.figures import Json
-from streams.formats.times import parse_time
-from streams.kafka.board import Board
+from streams.experiments.view import Board
+from streams.model.time import SECOND, parse_time
+from streams.output.figures import Json
 
 _MOST_COMPARISONS = 200
 _STATES = ("watching", "held", "stopped", "ended")

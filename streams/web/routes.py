@@ -12,9 +12,9 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from streams import wallclock
-from streams.formats.figures import Json
-from streams.kafka.board import Board
+from streams.experiments.view import Board
 from streams.kafka.cluster import Cluster
+from streams.output.figures import Json
 from streams.web.history import history_of
 from streams.web.metrics import exposition
 from streams.web.verdicts import verdict

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from aiohttp import web
 
 from streams.errors import InputError
-from streams.kafka.board import KINDS, Board
+from streams.experiments.following import Follower
+from streams.experiments.view import KINDS, Board
 from streams.kafka.cluster import Cluster
-from streams.kafka.following import Follower
 from streams.web.routes import Routes
 
 log = logging.getLogger(__name__)

@@ -1,6 +1,6 @@
 """One word for a rollout controller. `stop` is only ever a real decision of the current run."""
 
-from streams.formats.figures import Json
+from streams.output.figures import Json
 
 
 def verdict(status: Json | None, *, current: bool) -> str:

@@ -11,17 +11,17 @@ from typing import Any
 import faust
 from faust.types import TP, StreamT
 
-from streams.engine import limits
-from streams.engine.settings import Policy
-from streams.formats.config import Config
+from streams.config.file import Config
 from streams.kafka.cluster import Cluster
+from streams.model import limits
+from streams.model.settings import Policy
 from streams.worker.batches import Batch
 from streams.worker.cuts import CutTimer
 from streams.worker.faust_patches import App, Undecoded, rocksdb_path
 from streams.worker.ingest import Ingest
-from streams.worker.journal import Journal
 from streams.worker.owner import ShardOwner
-from streams.worker.state import State
+from streams.worker.result_log import Journal
+from streams.worker.store import State
 from streams.worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ from operator import attrgetter
 from typing import Any
 
 from streams.errors import Failure
-from streams.formats.records import Records
+from streams.model.records import Records
 
 _SLICE_RECORDS = 4000  # few enough to stay in the processor's cache from unpacking to parsing
 _SLICE_BYTES = 8 << 20  # after decompression, which can multiply a fetch by a thousand

@@ -10,11 +10,11 @@ from collections.abc import Callable
 
 from confluent_kafka import KafkaError, Message
 
-from streams.engine.rows import HEAD, Changes
-from streams.formats.messages import Messages
+from streams.engine.storage.rows import HEAD, Changes
 from streams.kafka.cluster import Cluster
 from streams.kafka.writing import Transactions
-from streams.worker.state import State
+from streams.output.rendering import Messages
+from streams.worker.store import State
 
 
 class Committer:

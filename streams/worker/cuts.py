@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 
 from streams import wallclock
 from streams.engine.log import Cut, Watermarks
-from streams.formats.envelopes import encode_entry
+from streams.ingest.routing import encode_entry
 from streams.kafka.cluster import Cluster
 from streams.kafka.watermarks import Surveyor, Unreadable
 from streams.kafka.writing import Outgoing, Sender

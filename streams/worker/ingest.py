@@ -4,16 +4,16 @@ import asyncio
 from collections.abc import AsyncIterator
 from typing import NoReturn
 
-from streams.engine.units import join
-from streams.formats.config import Config
-from streams.formats.definitions import parse_definitions
-from streams.formats.envelopes import make_envelopes
-from streams.formats.fields import Parsed, parse_items
-from streams.formats.labels import Codebook
-from streams.formats.mapping import read_columns
-from streams.formats.records import Records
+from streams.config.file import Config
+from streams.ingest.columns import Parsed, parse_items
+from streams.ingest.definitions import parse_definitions
+from streams.ingest.labels import Codebook
+from streams.ingest.mapping import read_columns
+from streams.ingest.routing import make_envelopes
 from streams.kafka.cluster import Cluster
 from streams.kafka.writing import Outgoing, Sender
+from streams.model.arrays import join
+from streams.model.records import Records
 from streams.worker.batches import Batch, Fetched
 from streams.worker.watchdog import Watchdog
 

@@ -10,20 +10,20 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from streams.engine.settings import Policy
 from streams.engine.shard import Shard
 from streams.errors import Failure
-from streams.formats.envelopes import decode_entry
-from streams.formats.messages import render
-from streams.formats.records import Records
+from streams.ingest.routing import decode_entry
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import Stalled, read_ranges
 from streams.kafka.watermarks import Unreadable, high_watermark
 from streams.kafka.writing import Interrupted
+from streams.model.records import Records
+from streams.model.settings import Policy
+from streams.output.rendering import render
 from streams.worker.batches import Batch
 from streams.worker.commit import Committer
-from streams.worker.journal import Journal
-from streams.worker.state import Damaged, State
+from streams.worker.result_log import Journal
+from streams.worker.store import Damaged, State
 from streams.worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)

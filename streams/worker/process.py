@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import NoReturn
 
 from streams import wallclock
+from streams.config.file import Config
 from streams.errors import Failure
-from streams.formats import declaring
-from streams.formats.config import Config
+from streams.experiments import life_cycle
+from streams.experiments.catalog import declare, read_book, read_definitions
 from streams.kafka.cluster import Cluster
-from streams.kafka.declarations import declare, read_book, read_definitions
 from streams.kafka.topics import ensure_event_topics, ensure_own_topics
 from streams.worker.app import Worker
-from streams.worker.state import claim_folder
+from streams.worker.store import claim_folder
 
 log = logging.getLogger(__name__)
 
@@ -77,8 +77,8 @@ def _declare_missing(cluster: Cluster, config: Config) -> None:
     """Only warns of experiments that differ, so that a worker with an old file neither crashes nor undoes a change."""
     if not config.experiments:
         return
-    now, book = wallclock.now(), declaring.Book(read_definitions(cluster), {})
-    for name, keys in declaring.differences(book, config.experiments).items():
+    now, book = wallclock.now(), life_cycle.Book(read_definitions(cluster), {})
+    for name, keys in life_cycle.differences(book, config.experiments).items():
         log.warning(
             "The config differs from the stored definition of %r in %s. The stored one stays in force: change it with "
             "`armwatch experiments apply`",
@@ -87,6 +87,6 @@ def _declare_missing(cluster: Cluster, config: Config) -> None:
         )
     if config.experiments.keys() - book.definitions.keys():
         created = declare(
-            cluster, read_book(cluster, now), lambda book: declaring.create_missing(book, config.experiments, now)
+            cluster, read_book(cluster, now), lambda book: life_cycle.create_missing(book, config.experiments, now)
         )
         log.info("Declared %d experiments", len(created))

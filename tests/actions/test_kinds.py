@@ -4,7 +4,7 @@ import pytest
 
 from streams.actions import http
 from streams.actions.base import ActionFailed, Stop, build_actions
-from streams.formats.config import parse_config
+from streams.config.file import parse_config
 from tests.actions.receiver import receiver
 
 SPLIT = {"fractional": [{"var": "email"}, ["control", 5], ["new", 5]]}

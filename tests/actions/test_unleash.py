@@ -11,7 +11,7 @@ import pytest
 from streams.actions.base import ActionFailed
 from streams.actions.http import request
 from streams.children import child
-from streams.kafka.local import free_port
+from streams.dev.broker import free_port
 from tests.rig import traffic, wait_for
 from tests.shared import ROOT
 

@@ -8,7 +8,7 @@ import time
 import psutil
 import pytest
 
-from streams.kafka.local import free_port
+from streams.dev.broker import free_port
 from tests.rig import ARMWATCH, armwatch, wait_for
 from tests.shared import ROOT
 

@@ -9,7 +9,7 @@ import yaml
 
 from streams.actions.base import build_actions
 from streams.cli import armwatch
-from streams.formats.config import parse_config
+from streams.config.file import parse_config
 from tests.shared import ROOT
 
 

@@ -4,8 +4,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from streams.engine.evidence import Counted, Stretch
-from streams.engine.guards.silence import SilenceState, SilentControl
+from streams.engine.evidence.counted import Counted, Stretch
+from streams.engine.evidence.guards.silence import SilenceState, SilentControl
 from tests.driver import Driver, event
 from tests.shared import shared_file
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streams.engine.log import Cut, Watermarks
-from streams.engine.rows import HEAD
+from streams.engine.storage.rows import HEAD
 from tests import reference, simulator
 from tests.driver import EVENTS, Driver, event, iso, micros
 from tests.shared import shared_file

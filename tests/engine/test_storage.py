@@ -1,9 +1,9 @@
 import numpy as np
 
-from streams.engine import pages
 from streams.engine.events import EVENT, in_time_order
-from streams.engine.rows import MemoryStore, Rows
-from streams.engine.seen import Seen
+from streams.engine.ordering import pages
+from streams.engine.storage.rows import MemoryStore, Rows
+from streams.engine.storage.seen import Seen
 
 
 def test_seen_agrees_with_a_set_keeps_rows_small_and_forgets_all():

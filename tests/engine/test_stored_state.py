@@ -6,10 +6,10 @@ It holds a shard's rows in mid-work, the log entries that came next, and one sto
 import msgspec
 import pytest
 
-from streams.engine import rows
+from streams.engine.storage import rows
 from streams.errors import NewerFormat
-from streams.formats.definitions import decode_definition
-from streams.formats.envelopes import decode_entry, shard_of
+from streams.ingest.definitions import decode_definition
+from streams.ingest.routing import decode_entry, shard_of
 from tests.driver import Driver, event
 from tests.shared import ROOT
 

@@ -12,9 +12,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from streams.formats.config import load_config
+from streams.config.file import load_config
+from streams.dev.broker import HOST, LocalBroker, free_port
 from streams.kafka.cluster import Cluster
-from streams.kafka.local import HOST, LocalBroker, free_port
 from tests.rig import Rig, armwatch, essence, traffic, wait_for
 
 PASSWORD = "correct-horse-battery"

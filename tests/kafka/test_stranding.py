@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from streams.formats.config import Connection
+from streams.config.file import Connection
 from streams.kafka import stranding
 from streams.kafka.cluster import Cluster
 from tests.actions.test_act import QUICK, outcomes, write_flags
@@ -22,7 +22,9 @@ def stranded_at_first(dead_address):
     """Python that strands the first client that each of these places makes."""
     return f"""
 import sys
-from streams.kafka import cluster, stranding, watermarks
+from streams.kafka import cluster
+from streams.kafka import stranding
+from streams.kafka import watermarks
 stranding._EVERY_S = stranding._CONNECT_S = watermarks._LEADER_PATIENCE_S = 1
 left = {{"Ingest", "CutTimer", "Actor", "Actor._join", "Follower._connect"}}
 settings = cluster.Cluster._settings

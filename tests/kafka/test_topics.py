@@ -2,10 +2,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from streams.config.file import Config, parse_config
 from streams.errors import Failure, InputError
-from streams.formats import declaring
-from streams.formats.config import Config, parse_config
-from streams.kafka.declarations import declare, read_definitions
+from streams.experiments import life_cycle
+from streams.experiments.catalog import declare, read_definitions
 from streams.kafka.topics import ensure_event_topics, ensure_own_topics
 
 
@@ -35,12 +35,12 @@ def test_only_the_default_event_topic_is_created(rig):
 def test_writers_that_race_do_not_undo_each_other(rig):
     ensure_own_topics(rig.cluster, Config())
     wanted = parse_config("[experiments.x]").experiments
-    declare(rig.cluster, declaring.Book({}, {}), lambda book: declaring.apply(book, wanted, [], 0))
-    stale = declaring.Book(read_definitions(rig.cluster), {})
+    declare(rig.cluster, life_cycle.Book({}, {}), lambda book: life_cycle.apply(book, wanted, [], 0))
+    stale = life_cycle.Book(read_definitions(rig.cluster), {})
     with ThreadPoolExecutor(3) as pool:
         list(
             pool.map(
-                lambda at: declare(rig.cluster, stale, lambda book: [declaring.restart(book, "x", at, at)]), [1, 2, 3]
+                lambda at: declare(rig.cluster, stale, lambda book: [life_cycle.restart(book, "x", at, at)]), [1, 2, 3]
             )
         )
     assert read_definitions(rig.cluster)["x"].run == 4

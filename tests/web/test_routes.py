@@ -10,9 +10,9 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
-from streams.engine.units import MINUTE
-from streams.kafka.board import Board
-from streams.kafka.local import free_port
+from streams.dev.broker import free_port
+from streams.experiments.view import Board
+from streams.model.time import MINUTE
 from streams.web.verdicts import verdict
 from tests.driver import Driver, event, micros
 from tests.rig import Rig, traffic, wait_for

@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from streams.kafka.local import LocalBroker, free_port
+from streams.dev.broker import LocalBroker, free_port
 from streams.kafka.writing import Interrupted, Transactions
 from tests.rig import Rig, traffic
 from tests.worker.faults import CLOCK_AHEAD, Flow, corrupt, die_or_sleep_at, kill, pause_for, replace
@@ -122,7 +122,8 @@ def test_a_worker_that_makes_no_progress_says_so_and_exits(rig):
     rig.create_topic()
     stuck = """
 import threading
-from streams.worker import commit, watchdog
+from streams.worker import commit
+from streams.worker import watchdog
 def hang(*_):
     watchdog.PATIENCE_S = 2
     threading.Event().wait()

@@ -7,9 +7,9 @@ import pytest
 from confluent_kafka import TopicPartition
 
 import monitor
-from streams.engine.rows import ENDED, HEAD
-from streams.formats.times import parse_time
+from streams.engine.storage.rows import ENDED, HEAD
 from streams.kafka.reading import read_topics
+from streams.model.time import parse_time
 from tests.rig import essence, traffic, wait_for
 from tests.shared import shared_file
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from streams.actions.base import ActionFailed, BaseAction, Stop
-from streams.engine.settings import Settings
+from streams.model.settings import Settings
 
 
 class Action(BaseAction, kw_only=True):

@@ -7,8 +7,8 @@ import orjson
 
 from streams.actions import http
 from streams.actions.base import BaseAction, Stop
-from streams.engine.settings import Settings
-from streams.formats.text import printable
+from streams.model.settings import Settings
+from streams.model.text import printable
 
 
 class Action(BaseAction, kw_only=True):

@@ -8,7 +8,7 @@ import msgspec
 
 from streams.actions import http
 from streams.actions.base import ActionFailed, BaseAction, Stop
-from streams.engine.settings import Settings
+from streams.model.settings import Settings
 
 _HINTS = {
     401: "the token is not known",

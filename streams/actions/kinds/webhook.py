@@ -9,8 +9,8 @@ import orjson
 
 from streams.actions import http
 from streams.actions.base import BaseAction, Stop
-from streams.engine.settings import Settings
 from streams.errors import InputError
+from streams.model.settings import Settings
 
 
 class Action(BaseAction, kw_only=True):

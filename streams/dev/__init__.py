@@ -1,0 +1,1 @@
+"""For trying armwatch on one machine: the local broker and the demo."""

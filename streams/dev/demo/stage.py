@@ -1,0 +1,98 @@
+"""Sets the demo up, and takes it down again."""
+
+import logging
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from streams import wallclock
+from streams.children import child
+from streams.config.file import Config, Connection
+from streams.dev.broker import HOST, LocalBroker, free_port
+from streams.dev.demo.flag import write_flag
+from streams.dev.demo.traffic import HARMFUL, HARMLESS, send_traffic
+from streams.errors import Failure
+from streams.experiments.following import Follower
+from streams.experiments.view import KINDS, Board
+from streams.kafka.cluster import Cluster
+from streams.kafka.topics import ensure_own_topics
+from streams.output.figures import Json
+
+log = logging.getLogger(__name__)
+
+_PATIENCE_S = 120
+_CONFIG = f"""
+[experiments.{HARMLESS}]
+[experiments.{HARMFUL}]
+actions = ["flags"]
+[actions.flags]
+type = "flagd"
+path = "flags.json"
+"""
+
+
+@dataclass
+class Stage:
+    cluster: Cluster
+    follower: Follower
+    flag_file: Path
+    http: str
+    children: dict[Path, "subprocess.Popen[bytes]"] = field(default_factory=dict)
+    board: Board = field(default_factory=Board)
+
+    def statuses(self) -> list[Json]:
+        return list(self.board.statuses(wallclock.now()).values())
+
+    def wait(self, until: Callable[[], object], patience_s: float = _PATIENCE_S) -> None:
+        for _ in self.watch(until, patience_s):
+            pass
+
+    def watch(self, until: Callable[[], object], patience_s: float = _PATIENCE_S) -> Iterator[None]:
+        """Reads the output topics, pausing a few times a second."""
+        deadline = time.monotonic() + patience_s
+        while not until():
+            self.follower.feed(self.board, 0.2)
+            for log_file, process in self.children.items():
+                if process.poll() is not None:
+                    raise Failure(f"the demo's {log_file.stem} exited:\n{log_file.read_text()[-2000:]}")
+            if time.monotonic() > deadline:
+                raise Failure(f"the demo saw no result in {patience_s} s")
+            yield
+
+
+@contextmanager
+def running_demo() -> Iterator[Stage]:
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="armwatch-demo-")))
+        broker = stack.enter_context(LocalBroker(folder / "kafka", free_port()))
+        cluster = Cluster(Connection(broker.address), Config.name)
+        ensure_own_topics(cluster, Config())
+        follower = stack.enter_context(closing(Follower(cluster, KINDS)))
+        stage = Stage(cluster, follower, folder / "flags.json", f"{HOST}:{free_port(1)}")
+        write_flag(stage.flag_file, HARMFUL)
+        config = folder / "armwatch.toml"
+        config.write_text(_CONFIG)
+
+        def start(*arguments: str) -> None:
+            where = ["--broker", broker.address, "--name", cluster.name, "--config", str(config)]
+            command, log_file = (
+                [sys.executable, "-m", "streams.cli", *arguments, *where],
+                folder / f"{arguments[0]}.log",
+            )
+            stage.children[log_file] = stack.enter_context(child(command, log_file, grace_s=2))
+
+        log.info("Starting a worker, and `armwatch act` to turn flags off")
+        start("run", "--state-dir", str(folder / "state"), "--http", stage.http)
+        start("act")
+        stage.wait(until=lambda: len(stage.statuses()) == 2)
+        log.info("Sending crashes. In %s both arms crash alike; in %s the treatment crashes more", HARMLESS, HARMFUL)
+        stopping = threading.Event()
+        stack.callback(stopping.set)
+        threading.Thread(target=send_traffic, args=(cluster, stopping), daemon=True).start()
+        yield stage

@@ -1,0 +1,1 @@
+"""From counted events to evidence, stops and clearing."""

@@ -1,0 +1,1 @@
+"""When an event may be counted, and in what order."""

@@ -1,0 +1,140 @@
+"""The order in which events are counted. One lane holds the waiting events of all runs with one lateness.
+
+A cut's events fall due two latenesses later, and take with them every waiting event of their run that is not later
+than they are. But a treatment event never leaves before it has waited one lateness, so a wrong date on some other
+event cannot put it ahead of the control events of its own moment.
+"""
+
+import struct
+from bisect import bisect_left
+from collections.abc import Iterator
+
+import msgspec
+import numpy as np
+
+from streams.engine.events import CONTROL, in_time_order
+from streams.engine.ordering.clock import Moment
+from streams.engine.ordering.pages import Pages
+from streams.engine.storage.rows import LANE, PAGE, Rows
+from streams.model.arrays import Ints, Table, ends_of_runs
+
+POP_EVENTS = 98_304
+_CUTS_PER_LATENESS = 100  # closer cuts are merged, which bounds the lane's row however long the lateness
+_NUMBER = struct.Struct(">q")
+
+
+class _State(msgspec.Struct):
+    as_of: int | None
+    first: int = 0
+    """The number of `cuts[0]`. Events that no cut has closed yet have the number after the last cut's."""
+    cuts: list[Moment] = []
+
+
+class Lane:
+    def __init__(self, rows: Rows, lateness: int, as_of: int | None = None) -> None:
+        self._rows = rows
+        self._lateness = lateness
+        self._key = LANE + _NUMBER.pack(lateness)
+        self._page_prefix = PAGE + _NUMBER.pack(lateness)
+        self._state = _State(as_of)
+        self._waiting: dict[int, Pages] = {}
+
+    @classmethod
+    def reopen_all(cls, rows: Rows) -> dict[int, "Lane"]:
+        lanes = {}
+        for key in rows.stored_keys(LANE):
+            (lateness,) = _NUMBER.unpack(key[1:])
+            lane = lanes[lateness] = cls(rows, lateness)
+            lane._state = msgspec.msgpack.decode(rows[key], type=_State)
+            for page_key in rows.stored_keys(lane._page_prefix):
+                lane._pages(*_NUMBER.unpack_from(page_key, len(lane._page_prefix))).reopen(page_key)
+        return lanes
+
+    def __bool__(self) -> bool:
+        return any(self._waiting.values())
+
+    @property
+    def as_of(self) -> int | None:
+        """The wall time through which all arrivals have left."""
+        return self._state.as_of
+
+    def add(self, events: Table) -> None:
+        """These arrive with the next cut to be closed."""
+        self._pages(self._state.first + len(self._state.cuts)).push(in_time_order(events))
+
+    def close(self, cut: Moment) -> None:
+        """Every event that `cut` covers has been added."""
+        cuts = self._state.cuts
+        if not cuts or cut.asked - cuts[-1].asked >= self._lateness // _CUTS_PER_LATENESS:
+            cuts.append(cut)
+
+    def leaving(self) -> Iterator[Table | None]:
+        """Every event that is due, in pieces that are each in time order. None is a pause in long work."""
+        state = self._state
+        while state.cuts:
+            if due := self._waiting.get(state.first):
+                treatment_cut = self._after(0)
+                control_cut = self._after(treatment_cut)
+                if control_cut == len(state.cuts):
+                    return
+                yield from self._pull(due, treatment_cut, control_cut)
+                while due:
+                    yield due.pop(POP_EVENTS)
+            self._waiting.pop(state.first, None)
+            state.as_of = state.cuts.pop(0).wall
+            state.first += 1
+
+    def save(self) -> None:
+        if self:
+            self._rows.put(self._key, msgspec.msgpack.encode(self._state))
+        else:
+            self._rows.delete(self._key)
+
+    def _pages(self, number: int) -> Pages:
+        if number not in self._waiting:
+            self._waiting[number] = Pages(self._rows, self._page_prefix + _NUMBER.pack(number))
+        return self._waiting[number]
+
+    def _after(self, index: int) -> int:
+        """The first cut that was surely made a whole lateness after this one, or len(cuts) if there is none yet."""
+        cuts = self._state.cuts
+        if index == len(cuts) or not self._lateness:
+            return index
+        return bisect_left(cuts, cuts[index].answered + self._lateness, lo=index, key=lambda cut: cut.asked)
+
+    def _pull(self, due: Pages, treatment_cut: int, control_cut: int) -> Iterator[None]:
+        """Move into `due` the later arrivals that leave with it. Doing so again, after a crash, moves no more."""
+        latest_of_all = max(page.latest for page in due)
+        candidates = [
+            (pages, page, index <= treatment_cut)
+            for index in range(1, control_cut + 1)
+            if (pages := self._waiting.get(self._state.first + index))
+            for page in pages
+            if page.earliest <= latest_of_all
+        ]
+        if not candidates:
+            return
+        slots, latest = _latest_by_slot(due)
+        for pages, page, any_arm in candidates:
+            events = pages.read(page)
+            at = slots.searchsorted(events["slot"]).clip(max=len(slots) - 1)
+            leaves = (slots[at] == events["slot"]) & (events["time"] <= latest[at])
+            if not any_arm:
+                leaves &= events["arm"] == CONTROL
+            if leaves.any():
+                pages.remove(page)
+                pages.push(events.compress(~leaves))
+                due.push(events.compress(leaves))
+                yield None
+
+
+def _latest_by_slot(pages: Pages) -> tuple[Ints, Ints]:
+    slots, times = np.empty(0, np.int64), np.empty(0, np.int64)
+    for page in pages:
+        events = pages.read(page)
+        last = events.take(ends_of_runs(events["slot"]))
+        slots, times = np.append(slots, last["slot"]), np.append(times, last["time"])
+        order = np.lexsort((times, slots))
+        order = order[ends_of_runs(slots[order])]
+        slots, times = slots[order], times[order]
+    return slots, times

@@ -1,0 +1,1 @@
+"""Which run an event belongs to, and whether it counts there."""

@@ -1,0 +1,48 @@
+"""Reads and writes the definitions of experiments."""
+
+import random
+import time
+from collections.abc import Callable
+
+from streams.errors import Failure
+from streams.experiments.life_cycle import Book, Change
+from streams.experiments.view import Board
+from streams.ingest.definitions import decode_definition, encode_definition
+from streams.kafka.cluster import Cluster
+from streams.kafka.reading import read_topics
+from streams.kafka.writing import Interrupted, Transactions
+from streams.model.settings import Definition
+
+_ATTEMPTS = 10
+
+
+def read_definitions(cluster: Cluster) -> dict[str, Definition]:
+    values = (value for records in read_topics(cluster, [cluster.topic("experiments")]) for value in records.values)
+    return {each.experiment: each for each in map(decode_definition, values) if each}
+
+
+def read_book(cluster: Cluster, now: int) -> Book:
+    return Book(read_definitions(cluster), Board.read(cluster).statuses(now))
+
+
+def declare(cluster: Cluster, book: Book, plan: Callable[[Book], list[Change]]) -> list[Change]:
+    """Write what `plan` gives, all or nothing. Writers fence each other, so none can act on what another replaced."""
+    changes = plan(book)
+    for attempt in range(_ATTEMPTS):
+        if all(change.verb == "unchanged" for change in changes):
+            return changes
+        try:
+            writer = Transactions(cluster, "experiments")
+            stored = read_definitions(cluster)
+            if all(stored.get(change.definition.experiment) == change.definition for change in changes):
+                return changes  # the last attempt did commit
+            changes = plan(book._replace(definitions=stored))
+            with writer.transaction() as produce:
+                for verb, definition in changes:
+                    if verb != "unchanged":
+                        produce(cluster.topic("experiments"), encode_definition(definition), definition.experiment)
+            return changes
+        except Interrupted as error:
+            cause = error
+            time.sleep(random.uniform(0, 0.3 * (attempt + 1)))
+    raise Failure(f"cannot write the definitions: {cause}")

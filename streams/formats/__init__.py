@@ -1,1 +1,0 @@
-"""Records, files and config in; messages out. Nothing here talks to Kafka."""

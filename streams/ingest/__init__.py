@@ -1,0 +1,1 @@
+"""Records and files in, envelopes out. Nothing here talks to Kafka."""

@@ -1,0 +1,1 @@
+"""A record's bytes to a document: one module for each format."""

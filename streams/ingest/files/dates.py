@@ -1,0 +1,87 @@
+"""Times as spreadsheets write them. These need the whole file, or an option, to be read without a guess."""
+
+import re
+from datetime import datetime, timedelta
+
+from streams.errors import InputError
+from streams.model.time import parse_time
+
+DATE_ORDERS = ("dmy", "mdy", "ymd", "serial", "epoch")
+
+_LOCAL = re.compile(
+    r"(\d{1,4})([/.-])(\d{1,2}|[A-Za-z]{3})\2(\d{1,4})\.?"
+    r"(?:[,\sT]+(\d{1,2}):(\d\d)(?::(\d\d)([.,]\d+)?)?\s*([AaPp]\.?[Mm]\.?)?(\s*(?:Z|UTC|GMT)?(?:[+-][\d:]{2,5})?))?",
+)
+_NUMBER = re.compile(r"\d{1,20}([.,]\d{1,20})?")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_SERIAL_ZERO = datetime(1899, 12, 30)
+_SERIAL_DAYS = (32_874, 73_051)  # 1990 to 2100
+
+
+class Undecided(Exception):
+    """The value needs a `date_order`."""
+
+
+class Dates:
+    """Turns each value into something that `parse_time` reads, and leaves alone what it does not recognise."""
+
+    def __init__(self, order: str | None) -> None:
+        self.order = order
+        self._doubtful: str | None = None
+        self._evidence: dict[str, str] = {}
+
+    def survey(self, value: object) -> None:
+        """Look for a date that can be read only one way."""
+        match = _LOCAL.fullmatch(value.strip()) if isinstance(value, str) else None
+        if match and len(match[1]) <= 2 and match[3].isdigit():
+            first, second = int(match[1]), int(match[3])
+            if first > 12 >= second or second > 12 >= first:
+                self._evidence.setdefault("dmy" if first > 12 else "mdy", match[0])
+            self._doubtful = self._doubtful or match[0]
+
+    def settle(self) -> None:
+        if len(self._evidence) != 1:
+            found = " and ".join(map(repr, self._evidence.values()))
+            cause = f"the dates {found} disagree" if found else f"the date {self._doubtful!r} is ambiguous"
+            raise InputError(f"{cause}: is the day or the month first? Give --date-order dmy or --date-order mdy")
+        (self.order,) = self._evidence
+
+    def standard(self, value: object) -> object:
+        text = value.strip() if isinstance(value, str) else repr(value) if type(value) in (int, float) else ""
+        if len(text) > 19 and text[4] == "-" and text[13] == ":" and text[-1] not in "Mm":
+            return value
+        if _NUMBER.fullmatch(text):
+            return self._number(text.replace(",", "."))
+        match = _LOCAL.fullmatch(text)
+        return self._iso(match) if match else value
+
+    def _number(self, text: str) -> object:
+        days = float(text)
+        if self.order == "serial" and days < _SERIAL_DAYS[1]:
+            return _SERIAL_ZERO + timedelta(milliseconds=round(days * 86_400_000))
+        return text
+
+    def check_span(self, earliest: int, latest: int) -> None:
+        """Spreadsheet day numbers would pass for epoch seconds, all on the first day of 1970."""
+        low, high = (parse_time(days) for days in _SERIAL_DAYS)
+        if self.order not in ("serial", "epoch") and low <= earliest and latest < high:
+            raise InputError(
+                "its times look like spreadsheet day numbers, but may be epoch seconds: "
+                "give --date-order serial or --date-order epoch"
+            )
+
+    def _iso(self, match: re.Match[str]) -> str:
+        first, _, middle, last, hour, minute, second, fraction, half, zone = match.groups("")
+        if middle.lower() in _MONTHS:
+            order, middle = "ymd" if len(first) == 4 else "dmy", str(_MONTHS.index(middle.lower()) + 1)
+        elif len(first) == 4 or not middle.isdigit():
+            order = "ymd"
+        elif self.order in ("dmy", "mdy", "ymd"):
+            order = self.order
+        else:
+            raise Undecided
+        year, month, day = ((first, middle, last)[order.index(part)] for part in "ymd")
+        if len(year) == 2:
+            year = f"{19 if year >= '70' else 20}{year}"
+        hours = int(hour or 0) % 12 + 12 * (half[0] in "Pp") if half else int(hour or 0)
+        return f"{year}-{month:0>2}-{day:0>2}T{hours:02}:{minute:0>2}:{second:0>2}{fraction}{zone}"

@@ -1,0 +1,32 @@
+"""A file's events as records in armwatch's own shape."""
+
+from collections.abc import Iterator
+
+import msgspec
+import numpy as np
+
+from streams.engine.log import Subject
+from streams.ingest.files.events import Chunk
+from streams.model.time import format_times
+
+
+def records_of(chunk: Chunk) -> Iterator[tuple[int, bytes, bytes]]:
+    """The time, key and value of each usable row."""
+    labels, items = chunk.parsed
+    usable = np.array([type(label) is Subject for label in labels], bool)[items["label"]].nonzero()[0]
+    items = items[usable]
+    rows = zip(usable.tolist(), items.tolist(), format_times(items["time"]), strict=True)
+    for row, (label, _, _, time, has_id, has_unit), written_time in rows:
+        subject = labels[label]
+        assert isinstance(subject, Subject)
+        event = {
+            "experiment": subject.experiment,
+            "arm": subject.arm,
+            "time": written_time,
+            "id": chunk.columns.values["id"][row] if has_id else None,
+            "unit": chunk.columns.values["unit"][row] if has_unit else None,
+            "metric": subject.metric,
+            "kind": "exposure" if subject.exposure else None,
+        }
+        value = msgspec.json.encode({name: each for name, each in event.items() if each is not None})
+        yield time, f"{subject.experiment}:{subject.arm}".encode(), value

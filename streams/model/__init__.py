@@ -1,0 +1,1 @@
+"""What all other rooms speak of: settings, definitions, messages, limits and time."""

@@ -1,0 +1,32 @@
+"""Array types, and the few array operations that NumPy lacks."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Hashes = NDArray[np.uint64]
+Table = NDArray[np.void]
+"""A structured array."""
+
+
+def starts_of_runs(values: Ints) -> Ints:
+    """The index of each value that differs from the one before it."""
+    differs = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=differs[1:])
+    return differs.nonzero()[0]
+
+
+def ends_of_runs(values: Ints) -> Ints:
+    """The index of each value that differs from the one after it."""
+    differs = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=differs[:-1])
+    return differs.nonzero()[0]
+
+
+def join(tables: list[Table]) -> Table:
+    """`np.concatenate` for tables of one type, which it would otherwise copy field by field."""
+    if len(tables) == 1:
+        return tables[0]
+    return np.concatenate([table.view(np.uint8) for table in tables]).view(tables[0].dtype)

@@ -1,0 +1,21 @@
+"""Kafka records, as every client hands them on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+Source = tuple[str, int]
+"""A topic and a partition."""
+
+
+class Records(NamedTuple):
+    """What the offsets [start, end) of one partition hold. Markers and aborted records take offsets too."""
+
+    topic: str
+    partition: int
+    start: int
+    end: int
+    offsets: Sequence[int] = ()
+    stamps: Sequence[int] = ()
+    keys: Sequence[bytes | None] = ()
+    values: Sequence[bytes | None] = ()
+    headers: Sequence[Sequence[tuple[str, bytes | None]]] = ()

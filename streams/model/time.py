@@ -1,0 +1,110 @@
+"""Times and durations as people and programs write them, to and from microseconds."""
+
+import re
+from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
+
+import numpy as np
+
+from streams.model.arrays import Ints
+
+MILLISECOND = 1_000
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+LONG_AGO = -(2**62)
+"""Before every time, yet safe to subtract from one."""
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+LATEST = (datetime(2200, 1, 1, tzinfo=UTC) - _EPOCH) // _MICROSECOND
+_NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
+_COMPACT_DATE = re.compile(r"(19|20)[0-9]{2}[01][0-9][0-3][0-9]")
+_LOOSE_ZONE = re.compile(r"\s*(?:(?:UTC|GMT|Z|z)|(?:UTC|GMT)?([+-][0-9]{2}(?::?[0-9]{2})?))$")
+_SPAN = re.compile(r"([0-9]{1,15}(?:\.[0-9]+)?)?\s*([a-z]+)")
+_UNITS = {"d": DAY, "h": HOUR, "min": MINUTE, "s": SECOND, "ms": MILLISECOND, "us": 1}
+_SPELLINGS = {"day": "d", "hour": "h", "hr": "h", "minute": "min", "m": "min", "second": "s", "sec": "s"}
+
+
+def parse_time(value: object) -> int:
+    """ISO 8601, in UTC if it has no zone, or epoch seconds, ms, µs or ns. Raises a ValueError that quotes nothing."""
+    if isinstance(value, str):
+        value = _from_text(value.strip())
+    if isinstance(value, datetime):
+        time = (value.replace(tzinfo=value.tzinfo or UTC) - _EPOCH) // _MICROSECOND
+    elif isinstance(value, date):
+        time = (value - _EPOCH.date()) // _MICROSECOND
+    elif isinstance(value, int | float | Decimal) and not isinstance(value, bool):
+        time = _from_epoch(value)
+    else:
+        raise ValueError("is neither text nor a number")
+    if not 0 <= time < LATEST:
+        raise ValueError("is not between 1970 and 2200")
+    return time
+
+
+def _from_text(text: str) -> datetime | Decimal:
+    if _NUMBER.fullmatch(text) and not _COMPACT_DATE.fullmatch(text):
+        return Decimal(text)
+    try:
+        # Databases set the zone off with a space, which `fromisoformat` would refuse or misread.
+        spaced = len(text) < 64 and ":" in text and (text[-1].isalpha() or " " in text[11:])
+        return datetime.fromisoformat(_LOOSE_ZONE.sub(lambda zone: zone[1] or "", text) if spaced else text)
+    except ValueError:
+        raise ValueError("is neither ISO 8601 nor an epoch number") from None
+
+
+def _from_epoch(number: int | float | Decimal) -> int:
+    if not 0 <= number < 10**19:
+        return -1
+    if number >= 10**17:
+        return int(number) // 1000
+    scaled = number * (SECOND if number < 10**11 else MILLISECOND if number < 10**14 else 1)
+    return round(scaled) if isinstance(scaled, float) else int(scaled)
+
+
+def format_time(time: int | None) -> str | None:
+    return None if time is None else f"{np.datetime64(time, 'us')}Z"
+
+
+def zoneless_times(times: Ints) -> list[bytes]:
+    """Each as `format_time` writes it, less the Z."""
+    texts: list[bytes] = times.astype("datetime64[us]").astype("S26").tolist()
+    return texts
+
+
+def format_times(times: Ints) -> list[str]:
+    return [f"{text.decode()}Z" for text in zoneless_times(times)]
+
+
+def parse_duration(text: str, *, bare_unit: bool = False) -> int:
+    """Such as "2s" or "1.5min". With `bare_unit`, "min" is one minute."""
+    match = _SPAN.fullmatch(text.strip())
+    name = match[2] if match else ""
+    unit = _UNITS.get(name) or _UNITS.get(_SPELLINGS.get(name.removesuffix("s"), name.removesuffix("s")))
+    if not match or not unit or not (match[1] or bare_unit):
+        raise ValueError(f'{text!r} is not a duration such as "500ms", "2s", "5min", "1h" or "7d"')
+    return int(Decimal(match[1] or 1) * unit)
+
+
+def format_duration(duration: int) -> str:
+    name, unit = next((name, unit) for name, unit in _UNITS.items() if duration % unit == 0)
+    return f"{duration // unit}{name}" if duration else "0s"
+
+
+def parse_rate(text: str) -> tuple[float, int]:
+    """Such as "3/min": the events, and the period that they fall in."""
+    events, _, period = text.partition("/")
+    try:
+        rate = float(events), parse_duration(period, bare_unit=True)
+        if 0 < rate[0] < 1e15 and rate[1] > 0:
+            return rate
+    except ValueError:
+        pass
+    raise ValueError(f'{text!r} is not a positive rate such as "3/min" or "100/h"')
+
+
+def format_rate(events: float, period: int) -> str:
+    return f"{events:.15g}/{re.sub(r'^1(?![0-9])', '', format_duration(period))}"

@@ -1,0 +1,1 @@
+"""The engine's reports as messages, and messages as words for people."""

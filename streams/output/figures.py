@@ -1,0 +1,78 @@
+"""The counts, evidence and intervals that decisions, statuses and estimates all carry."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+import monitor
+from streams.engine.reports import READING, Trace
+from streams.model.arrays import Ints, Table, join
+from streams.output.distinct import dictionary_encode
+
+Json = dict[str, Any]
+
+_CASE = np.dtype([*READING.descr[1:], ("alpha", "<f8"), ("phi", "<f8"), ("baseline", "<i8")])
+"""All that the figures depend on: a reading less its time, and three settings."""
+
+
+def figures(traces: Sequence[Trace]) -> Iterator[list[Json]]:
+    """For each trace, the figures of each of its readings. They may be shared, so do not change them."""
+    distinct, codes = distinct_figures(traces)
+    return ([distinct[code] for code in own] for own in by_trace(traces, codes.tolist()))
+
+
+def distinct_figures(traces: Sequence[Trace]) -> tuple[list[Json], Ints]:
+    """The figures, and each reading's index among them. Young runs pass through the same small counts."""
+    if not traces:
+        return [], np.empty(0, np.int64)
+    readings = join([trace.readings for trace in traces])
+    all_settings = [trace.run.settings for trace in traces]
+    terms = np.array([(each.alpha_each, each.phi, bool(each.baseline)) for each in all_settings], _CASE.descr[-3:])
+    cases = np.empty((len(readings), _CASE.itemsize // 8), np.int64)
+    cases[:, :-3] = readings.view(np.int64).reshape(len(readings), -1)[:, 1:]
+    cases[:, -3:] = terms.view(np.int64).reshape(-1, 3).repeat([len(trace.readings) for trace in traces], axis=0)
+    distinct, codes = dictionary_encode(cases.view(f"V{_CASE.itemsize}").ravel().tolist(), len(cases))
+    return _figures(np.frombuffer(b"".join(distinct), _CASE)), codes
+
+
+def by_trace(traces: Sequence[Trace], for_each_reading: list[Any]) -> Iterator[list[Any]]:
+    edges = np.cumsum([0, *(len(trace.readings) for trace in traces)]).tolist()
+    return (for_each_reading[start:end] for start, end in pairwise(edges))
+
+
+def _figures(cases: Table) -> list[Json]:
+    columns = [cases[name].tolist() for name in ("control", "treatment", "log_e", "alpha")]
+    found = [
+        {
+            "counts": {"control": control, "treatment": treatment},
+            "log_e": log_e,
+            "p_value": p_value,
+            "alpha": alpha,
+            "intervals": {"control": (a0, a1), "treatment": (b0, b1), "difference": (d0, d1), "ratio": (r0, r1)},
+        }
+        for control, treatment, log_e, alpha, p_value, a0, a1, b0, b1, d0, d1, r0, r1 in zip(
+            *columns, np.exp(-cases["peak"]).tolist(), *_interval_ends(cases), strict=True
+        )
+    ]
+    (alone,) = cases["baseline"].nonzero()
+    if len(alone):
+        own = cases[alone]
+        ends = np.column_stack(monitor.interval(own["treatment"], own["alpha"], own["phi"])).tolist()
+        for index, (count, expected), both in zip(alone, own[["treatment", "expected"]].tolist(), ends, strict=True):
+            found[index] |= {"counts": {"treatment": count}, "intervals": {"treatment": both}, "expected": expected}
+    return found
+
+
+def _interval_ends(cases: Table) -> list[list[float]]:
+    """Of control, treatment, difference and ratio. The last two describe the current phase alone."""
+    ratio = np.where(cases["ratio"] > 0, cases["ratio"], 1.0)
+    now = monitor.compare(cases["phase_control"], cases["phase_treatment"], cases["alpha"], cases["phi"], ratio)
+    ends = np.array([*now.control, *now.treatment, *now.difference, *now.rate_ratio])
+    ramped = (cases["phase_control"] != cases["control"]) | (cases["phase_treatment"] != cases["treatment"])
+    if ramped.any():
+        whole = monitor.compare(*(cases[name][ramped] for name in ("control", "treatment", "alpha", "phi")))
+        ends[:4, ramped] = *whole.control, *whole.treatment
+    rows: list[list[float]] = ends.tolist()
+    return rows

@@ -1,0 +1,72 @@
+import re
+
+import pytest
+
+from streams.actions.base import build_actions
+from streams.config.experiments import describe_settings, read_described
+from streams.config.file import load_config, parse_config
+from streams.errors import InputError
+from tests.shared import ROOT
+
+X = "[experiments.x]\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[default]", "default: unknown key; did you mean 'defaults'?"),
+        (X + "alpah = 0.1", "experiments.x.alpah: unknown key; did you mean 'alpha'?"),
+        ("[defaults]\nalpha = 5", "defaults.alpha: must be above 0 and below 1, not 5"),
+        (X + "phi = nan", "experiments.x.phi: must be between"),
+        (X + 'alpha = "small"', "experiments.x.alpha: expected a number, got text"),
+        (X + 'rule = "poison"', "experiments.x.rule: 'poison' is not known; did you mean 'poisson'?"),
+        (X + 'lateness = "2"', "experiments.x.lateness: '2' is not a duration"),
+        (X + "arms = { Control = 1, b = 1 }", "set `control`; did you mean 'Control'?"),
+        (X + "arms = { control = 1, b = -1 }", "the weight of 'b'"),
+        (X + "arms = { control = 1 }", "there must be a treatment"),
+        (X + f"arms = {{ control = 1, {', '.join(f'a{i} = 1' for i in range(20))} }}", "at most 20"),
+        (X + f"metrics = {[str(i) for i in range(51)]}", "at most 50"),
+        (
+            X + "".join(f"[[experiments.x.ramp]]\nfrom = {i}\narms = {{control=1,treatment=1}}\n" for i in range(101)),
+            "at most 100",
+        ),
+        (X + "ramp = [{ from = 2026-01-01, arms = { control = 1 } }]", "ramp[0]: give a weight for every arm"),
+        (X + "start = 2026-02-01\nuntil = 2026-01-01", "until: must be after start"),
+        (X + 'baseline = "3/min"', "experiments.x.start: a baseline needs one"),
+        (f"[experiments.{'x' * 201}]", "1 to 200 bytes"),
+        (X + 'actions = ["flag"]\n[actions.flags]\ntype = "flagd"', "no action 'flag'; did you mean 'flags'?"),
+        ('[kafka]\npassword = "hunter2"', "use password_env or password_file"),
+        ('[kafka]\nprotocol = "SASL_SSL"', "kafka.mechanism: protocol SASL_SSL needs it"),
+        ('[kafka]\nca_file = "ca.pem"', "protocol PLAINTEXT does not use it"),
+        ('[sources.s]\nwhere = "a =="', "sources.s.where: is not a JMESPath expression"),
+        ('[sources.s]\nunit = "lenght(a)"', "calls lenght()"),
+        ('[actions.a]\ntype = "unleashed"', "did you mean 'unleash'?"),
+        ('[actions.a]\ntype = "slack"\nurl = "https://example.com/hunter2"', "use url_env or url_file"),
+        ('[actions.a]\ntype = "webhook"\nurl = "file:///hunter2"\nsecret_env = "S"', "must be an http or https URL"),
+        ("[kafka", "not valid TOML"),
+    ],
+)
+def test_a_wrong_config_names_its_key_and_quotes_no_secret(text, message):
+    with pytest.raises(InputError, match=re.escape(message)) as raised:
+        build_actions(parse_config(text))
+    assert "hunter2" not in str(raised.value)
+
+
+def test_an_experiment_replaces_only_the_defaults_that_it_names():
+    settings = parse_config(f'[defaults]\nalpha = 0.01\nlateness = "1.5min"\n{X}phi = 1').experiments["x"]
+    assert (settings.alpha, settings.phi, settings.lateness, settings.flag) == (0.01, 1, 90_000_000, "x")
+
+
+def documented_configs():
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
+        yield from re.findall(r"```toml\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def test_every_config_in_the_docs_and_examples_loads_and_survives_being_described():
+    files = [*(ROOT / "examples").rglob("*.toml"), *(ROOT / "docker").glob("*.toml")]
+    configs = [*map(parse_config, documented_configs()), *map(load_config, files)]
+    assert any(config.experiments for config in configs)
+    for config in configs:
+        build_actions(config)
+        for settings in config.experiments.values():
+            assert read_described(describe_settings(settings)) == settings
