@@ -57,10 +57,10 @@ class Driver:
 
     def apply(self, config, restart=()):
         wanted = parse_config(config).experiments
-        self.change(lambda book, now: life_cycle.apply(book, wanted, restart, now))
+        self.change(lambda catalog, now: life_cycle.apply(catalog, wanted, restart, now))
 
     def change(self, plan):
-        changes = plan(life_cycle.Book(self.definitions, self.statuses), micros(self.now))
+        changes = plan(life_cycle.Catalog(self.definitions, self.statuses), micros(self.now))
         for verb, definition in changes if isinstance(changes, list) else [changes]:
             if verb != "unchanged":
                 self.definitions[definition.experiment] = definition

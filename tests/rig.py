@@ -14,10 +14,10 @@ from streams import wallclock
 from streams.children import child
 from streams.config.file import Connection
 from streams.experiments.following import Follower
-from streams.experiments.view import Board
+from streams.experiments.view import StatusView
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import read_topics
-from streams.kafka.watermarks import Surveyor, Unreadable
+from streams.kafka.watermarks import Unreadable, WatermarkReader
 from tests.shared import ROOT
 
 ARMWATCH = [sys.executable, "-m", "streams.cli"]
@@ -72,7 +72,7 @@ class Rig(ExitStack):
         self.config = folder / "armwatch.toml"
         self.configure("")
         self.logs = {}
-        self._producer, self._follower, self._board = None, None, Board()
+        self._producer, self._follower, self._view = None, None, StatusView()
 
     def __exit__(self, kind, *details):
         for path in self.logs.values() if kind else ():
@@ -113,7 +113,7 @@ class Rig(ExitStack):
 
     def watermarks(self, topic=None):
         try:
-            return Surveyor(self.cluster, [topic or self.topic]).survey()[topic or self.topic]
+            return WatermarkReader(self.cluster, [topic or self.topic]).read()[topic or self.topic]
         except Unreadable:
             return None
 
@@ -140,8 +140,8 @@ class Rig(ExitStack):
         if self._follower is None:
             wait_for(lambda: self.watermarks(self.cluster.topic("status")), "the status topic")
             self._follower = self.enter_context(closing(Follower(self.cluster, ["status"])))
-        self._follower.feed(self._board, 0.05)
-        return self._board.statuses(wallclock.now())
+        self._follower.feed(self._view, 0.05)
+        return self._view.statuses(wallclock.now())
 
     def counts(self):
         found = {name: status["comparisons"][0]["counts"] for name, status in self.statuses().items()}

@@ -12,7 +12,7 @@ from unittest.mock import patch
 from streams.engine import shard
 from streams.engine.ordering import pages, reorder_buffer
 from streams.engine.storage import seen
-from streams.engine.storage.rows import ENVELOPE, LANE, PAGE, MemoryStore
+from streams.engine.storage.rows import BUFFER, ENVELOPE, PAGE, MemoryStore
 from tests import reference
 from tests.driver import DEFINITIONS, EVENTS, Driver, event, iso
 
@@ -139,7 +139,7 @@ def simulate(seed, order=reference.in_counting_order):
         finished = worker.run()
 
     assert not finished.needs_cuts, "work is still waiting"
-    assert not [key for key in worker.disk.rows if key[:1] in (ENVELOPE, LANE, PAGE)], "rows were left behind"
+    assert not [key for key in worker.disk.rows if key[:1] in (ENVELOPE, BUFFER, PAGE)], "rows were left behind"
     for name, own in events.items():
         path, ignored = reference.evaluations(order(own, cuts, LATENESS[name]))
         check(driver, name, path, ignored)

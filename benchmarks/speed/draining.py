@@ -19,7 +19,7 @@ from streams.children import child
 from streams.config.file import Config, Connection
 from streams.dev.java import KAFKA_VERSION, class_path, find_java
 from streams.experiments.following import Follower
-from streams.experiments.view import Board
+from streams.experiments.view import StatusView
 from streams.kafka.cluster import Cluster
 from streams.kafka.topics import ensure_own_topics, plan_topics
 
@@ -58,16 +58,16 @@ def armwatch(broker: str, backlog: Backlog, settings: str = "", count: int = 1) 
         cluster,
         processes,
     ):
-        started, board = time.monotonic(), Board()
+        started, view = time.monotonic(), StatusView()
         with closing(Follower(cluster, ["heartbeats"])) as follower:
-            while not _has_counted(board, backlog.events):
+            while not _has_counted(view, backlog.events):
                 assert all(process.status() != psutil.STATUS_ZOMBIE for process in processes), "a worker exited"
-                follower.feed(board, 0.05)
+                follower.feed(view, 0.05)
         seconds, peak = time.monotonic() - started, max(_peak_mb(process.pid) for process in processes)
-        board = Board.read(cluster)
-    counts = {name: status["comparisons"][0]["counts"] for name, status in board.statuses(wallclock.now()).items()}
+        view = StatusView.read(cluster)
+    counts = {name: status["comparisons"][0]["counts"] for name, status in view.statuses(wallclock.now()).items()}
     assert counts == backlog.counts, "the counts are wrong"
-    return Drain(backlog.events, seconds, peak, len(board.decisions))
+    return Drain(backlog.events, seconds, peak, len(view.decisions))
 
 
 def peer(command: list[str], broker: str, backlog: Backlog) -> Drain:
@@ -95,8 +95,8 @@ def compile_streams(folder: Path) -> list[str]:
     return [find_java(), "-Xmx1g", "-cp", f"{jars}:{folder}"]
 
 
-def _has_counted(board: Board, events: int) -> bool:
-    beats = board.heartbeats()
+def _has_counted(view: StatusView, events: int) -> bool:
+    beats = view.heartbeats()
     return sum(beat["read"] for beat in beats) == events and not any(beat["as_of_by_lateness"] for beat in beats)
 
 

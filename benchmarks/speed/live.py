@@ -10,7 +10,7 @@ from benchmarks.speed.draining import workers
 from benchmarks.speed.workload import ARMS, create_topic, event
 from streams import wallclock
 from streams.experiments.following import Follower
-from streams.experiments.view import Board
+from streams.experiments.view import StatusView
 from streams.kafka.cluster import Cluster
 from streams.model.time import format_time, parse_time
 
@@ -20,20 +20,20 @@ _TICKS_PER_S = 50
 
 def decision_delays(base: Cluster, seconds: int = 45) -> list[float]:
     """From each decisive event to its decision being read. Five harmful experiments begin every second."""
-    topic, delays, board = f"live-{wallclock.now()}", {}, Board()
+    topic, delays, view = f"live-{wallclock.now()}", {}, StatusView()
     create_topic(base, topic)
     with (
         workers(base.addresses[0], f'topics = ["{topic}"]') as (cluster, _),
         closing(Follower(cluster, ["decisions", "heartbeats"])) as follower,
     ):
-        while len(board.heartbeats()) < 8:
-            follower.feed(board, 0.1)
+        while len(view.heartbeats()) < 8:
+            follower.feed(view, 0.1)
         traffic = threading.Thread(target=_send, args=(base, topic, seconds))
         traffic.start()
         while traffic.is_alive():
-            follower.feed(board, 0.01)
-            for identity in board.decisions.keys() - delays.keys():
-                delays[identity] = (wallclock.now() - parse_time(board.decisions[identity]["time"])) / 1e6
+            follower.feed(view, 0.01)
+            for identity in view.decisions.keys() - delays.keys():
+                delays[identity] = (wallclock.now() - parse_time(view.decisions[identity]["time"])) / 1e6
     assert len(delays) > 4 * (seconds - 10), "decisions are missing"
     return list(delays.values())
 
@@ -53,11 +53,11 @@ def _send(cluster: Cluster, topic: str, seconds: int) -> None:
 
 
 def idle_share_of_a_core(base: Cluster, seconds: int = 30) -> float:
-    topic, board = f"idle-{wallclock.now()}", Board()
+    topic, view = f"idle-{wallclock.now()}", StatusView()
     create_topic(base, topic)
     config = f'topics = ["{topic}"]\n' + "".join(f"[experiments.exp-{number}]\n" for number in range(1000))
     with workers(base.addresses[0], config) as (cluster, (worker,)):
         with closing(Follower(cluster, ["status"])) as follower:
-            while len(board.statuses(0)) < 1000:
-                follower.feed(board, 0.2)
+            while len(view.statuses(0)) < 1000:
+                follower.feed(view, 0.2)
         return worker.cpu_percent(seconds) / 100

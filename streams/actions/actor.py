@@ -1,4 +1,4 @@
-"""Carries the agenda out, and records each outcome in Kafka. Of several processes, one acts and the rest stand by."""
+"""Carries the scheduler out, and records each outcome in Kafka. Of several processes, one acts and the rest stand by."""
 
 import logging
 from collections.abc import Mapping
@@ -12,12 +12,12 @@ from confluent_kafka import Consumer
 
 from streams import wallclock
 from streams.actions.base import ActionFailed, BaseAction, Stop
-from streams.actions.scheduler import Agenda, Task
+from streams.actions.scheduler import ActionScheduler, Task
 from streams.errors import Failure, InputError
 from streams.experiments import life_cycle
 from streams.experiments.catalog import declare, read_definitions
 from streams.experiments.following import Follower
-from streams.experiments.view import KINDS, Board
+from streams.experiments.view import KINDS, StatusView
 from streams.kafka.cluster import Cluster, explain, is_forbidden
 from streams.kafka.stranding import StrandingCheck
 from streams.kafka.watermarks import Unreadable
@@ -73,17 +73,17 @@ class Actor:
         return bool(self._group.assignment())
 
     def _lead(self) -> None:
-        board, agenda = Board(), None
+        view, scheduler = StatusView(), None
         with closing(Follower(self._cluster, KINDS)) as follower:
             while self._leads():
-                follower.feed(board, 0.1)
+                follower.feed(view, 0.1)
                 if self._fatal:
                     raise self._fatal
-                if agenda is None and follower.caught_up:
-                    agenda = Agenda(board, self._actions, self._most_per_hour)
+                if scheduler is None and follower.caught_up:
+                    scheduler = ActionScheduler(view, self._actions, self._most_per_hour)
                     log.info("Waiting for decisions%s", " (a dry run: nothing will change)" if self._dry_run else "")
-                for task in agenda.due(wallclock.now()) if agenda else ():
-                    self._begin(task, capped=bool(agenda and agenda.is_capped(task.decision)))
+                for task in scheduler.due(wallclock.now()) if scheduler else ():
+                    self._begin(task, capped=bool(scheduler and scheduler.is_capped(task.decision)))
         log.info("Standing by")
         self._drain()
 
@@ -129,8 +129,8 @@ class Actor:
             self._sender.deliver([Outgoing(self._cluster.topic("actions"), outcome, task.key.encode())])
 
     def _move_traffic(self, decision: Json) -> None:
-        book, now = life_cycle.Book(read_definitions(self._cluster), {}), wallclock.now()
-        declare(self._cluster, book, lambda book: life_cycle.fold_into_control(book, decision, now))
+        catalog, now = life_cycle.Catalog(read_definitions(self._cluster), {}), wallclock.now()
+        declare(self._cluster, catalog, lambda catalog: life_cycle.fold_into_control(catalog, decision, now))
 
     def _drain(self) -> None:
         """Let what has begun be recorded."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from streams.actions.base import ActionFailed, BaseAction
 from streams.config.experiments import describe_settings
-from streams.experiments.view import Board
+from streams.experiments.view import StatusView
 from streams.model.time import HOUR, SECOND, format_time, parse_time
 from streams.output.figures import Json
 from streams.output.rendering import SCHEMA
@@ -56,13 +56,13 @@ class Task:
             self.due = now + int(max(backoff_s, result.retry_after_s) * SECOND)
 
 
-class Agenda:
-    def __init__(self, board: Board, actions: Mapping[str, BaseAction], most_per_hour: int) -> None:
-        self._board, self._actions, self._most_per_hour = board, actions, most_per_hour
+class ActionScheduler:
+    def __init__(self, view: StatusView, actions: Mapping[str, BaseAction], most_per_hour: int) -> None:
+        self._view, self._actions, self._most_per_hour = view, actions, most_per_hour
         self._tasks: dict[str, dict[str, Task]] = {}
         self._closed: set[str] = set()
-        for outcome in board.outcomes():
-            if decision := board.decisions.get(outcome["decision"]):
+        for outcome in view.outcomes():
+            if decision := view.decisions.get(outcome["decision"]):
                 admitted, due = (outcome[key] and parse_time(outcome[key]) for key in ("admitted", "retry_at"))
                 kept = {key: outcome[key] for key in ("action", "state", "detail", "attempts")}
                 task = Task(decision, admitted=admitted, due=due or 0, **kept)
@@ -73,10 +73,10 @@ class Agenda:
 
     def due(self, now: int) -> Iterator[Task]:
         """Tasks to try now, and those that have just been skipped or capped, whose outcome is to be recorded."""
-        for identity, decision in self._board.decisions.items():
+        for identity, decision in self._view.decisions.items():
             if identity in self._closed:
                 continue
-            stored = self._board.definitions.get(decision["experiment"])
+            stored = self._view.definitions.get(decision["experiment"])
             settings = describe_settings(stored.settings) if stored else decision["settings"]
             tasks, moot = self._tasks.setdefault(identity, {}), self._why_moot(decision)
             for name in (decision["settings"] if moot else settings)["actions"]:
@@ -96,9 +96,7 @@ class Agenda:
         if decision["shadow"]:
             return "the decision is in shadow"
         return (
-            None
-            if self._board.is_current(decision["experiment"], decision["run"])
-            else "the run was restarted or ended"
+            None if self._view.is_current(decision["experiment"], decision["run"]) else "the run was restarted or ended"
         )
 
     def _admit(self, task: Task, now: int) -> None:

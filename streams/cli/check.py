@@ -51,7 +51,7 @@ def _inspect(config: Config, size: int) -> dict[str, Any]:
     from streams.actions.base import ActionFailed, build_actions
     from streams.experiments.catalog import read_definitions
     from streams.kafka.topics import inspect_topics
-    from streams.kafka.watermarks import Surveyor
+    from streams.kafka.watermarks import WatermarkReader
     from streams.offline.sampling import Sample
 
     cluster = options.connect(config)
@@ -61,7 +61,7 @@ def _inspect(config: Config, size: int) -> dict[str, Any]:
     } | config.experiments
     samples = {
         topic: Sample.take(cluster, config, topic, marks, size).report(declared, config.defaults)
-        for topic, marks in (Surveyor(cluster, present).survey() if present else {}).items()
+        for topic, marks in (WatermarkReader(cluster, present).read() if present else {}).items()
     }
     problems += [
         f"every sampled record of {topic} is rejected"

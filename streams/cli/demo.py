@@ -31,9 +31,9 @@ def command(keep: bool, config_file: Path | None) -> None:
         _show_evidence(stage, until=lambda: any(each["stops"] and each["decisions"] for each in stage.statuses()))
         say("")
         console().print(status_table(stage.statuses()))
-        say("", f"From the topic {stage.cluster.topic('decisions')}:", *map(stop_line, stage.board.decisions.values()))
-        stage.wait(until=lambda: any(outcome["state"] == "done" for outcome in stage.board.outcomes()))
-        say("", f"armwatch act: {stage.board.outcomes()[0]['detail']}.")
+        say("", f"From the topic {stage.cluster.topic('decisions')}:", *map(stop_line, stage.view.decisions.values()))
+        stage.wait(until=lambda: any(outcome["state"] == "done" for outcome in stage.view.outcomes()))
+        say("", f"armwatch act: {stage.view.outcomes()[0]['detail']}.")
         if served and before:
             stage.wait(until=lambda: served() != before)
             shares = (", ".join(f"{n} {arm}" for arm, n in sorted(each.items())) for each in (before, served()))

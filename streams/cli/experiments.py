@@ -11,7 +11,7 @@ from streams.errors import InputError
 
 if TYPE_CHECKING:
     from streams.config.file import Config
-    from streams.experiments.life_cycle import Book, Change
+    from streams.experiments.life_cycle import Catalog, Change
 
 _at = click.option("--at", metavar="TIME", help="ISO 8601 or epoch. The default is now.")
 
@@ -40,7 +40,7 @@ def apply(
     if not wanted:
         raise InputError(f"{file} has no [experiments.NAME] table")
     config = options.load(config_file or file, **where)
-    _change(config, lambda book, now: life_cycle.apply(book, wanted, restarts, now), as_json, dry_run=dry_run)
+    _change(config, lambda catalog, now: life_cycle.apply(catalog, wanted, restarts, now), as_json, dry_run=dry_run)
 
 
 @command.command("list")
@@ -50,11 +50,11 @@ def list_(as_json: bool, **where: Any) -> None:
     """Show the declared experiments."""
     from streams import wallclock
     from streams.cli.printing import console, print_json, table
-    from streams.experiments.catalog import read_book
+    from streams.experiments.catalog import read_catalog
     from streams.experiments.life_cycle import describe
 
-    book = read_book(options.connect(options.load(**where)), wallclock.now())
-    found = [describe(book, name) for name in sorted(book.definitions)]
+    catalog = read_catalog(options.connect(options.load(**where)), wallclock.now())
+    found = [describe(catalog, name) for name in sorted(catalog.definitions)]
     if as_json:
         print_json(found)
         return
@@ -80,7 +80,7 @@ def end(experiment: str, as_json: bool, **where: Any) -> None:
     """End the run. Its state is freed, and its last status kept."""
     from streams.experiments import life_cycle
 
-    _change(options.load(**where), lambda book, now: [life_cycle.end(book, experiment, now)], as_json)
+    _change(options.load(**where), lambda catalog, now: [life_cycle.end(catalog, experiment, now)], as_json)
 
 
 @command.command("restart")
@@ -93,7 +93,9 @@ def restart(experiment: str, at: str | None, as_json: bool, **where: Any) -> Non
     from streams.experiments import life_cycle
 
     _change(
-        options.load(**where), lambda book, now: [life_cycle.restart(book, experiment, _time(at, now), now)], as_json
+        options.load(**where),
+        lambda catalog, now: [life_cycle.restart(catalog, experiment, _time(at, now), now)],
+        as_json,
     )
 
 
@@ -112,7 +114,7 @@ def ramp(experiment: str, weights: tuple[str, ...], at: str | None, as_json: boo
     except ValueError:
         raise InputError("write each weight as ARM=WEIGHT, such as control=90 treatment=10") from None
     config = options.load(**where)
-    _change(config, lambda book, now: [life_cycle.ramp(book, experiment, split, _time(at, now), now)], as_json)
+    _change(config, lambda catalog, now: [life_cycle.ramp(catalog, experiment, split, _time(at, now), now)], as_json)
 
 
 def _time(text: str | None, now: int) -> int:
@@ -124,18 +126,20 @@ def _time(text: str | None, now: int) -> int:
         raise InputError(f"--at {text} {error}; write it like 2026-03-01T12:00:00Z") from None
 
 
-def _change(config: Config, plan: Callable[[Book, int], list[Change]], as_json: bool, *, dry_run: bool = False) -> None:
+def _change(
+    config: Config, plan: Callable[[Catalog, int], list[Change]], as_json: bool, *, dry_run: bool = False
+) -> None:
     from streams import wallclock
     from streams.cli.printing import print_json, say
-    from streams.experiments.catalog import declare, read_book
+    from streams.experiments.catalog import declare, read_catalog
     from streams.kafka.topics import ensure_own_topics
 
     cluster, now = options.connect(config), wallclock.now()
-    book = read_book(cluster, now)
-    changes = plan(book, now)
+    catalog = read_catalog(cluster, now)
+    changes = plan(catalog, now)
     if not dry_run:
         ensure_own_topics(cluster, config)
-        changes = declare(cluster, book, lambda latest: plan(latest, now))
+        changes = declare(cluster, catalog, lambda latest: plan(latest, now))
     if as_json:
         print_json([{"experiment": each.experiment, "run": each.run, "change": verb} for verb, each in changes])
         return

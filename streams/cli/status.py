@@ -22,12 +22,12 @@ def command(
     """Show the latest status of each experiment."""
     from streams import wallclock
     from streams.cli.printing import print_json, print_statuses, say
-    from streams.experiments.view import Board
+    from streams.experiments.view import StatusView
     from streams.model.validation import suggest
 
     cluster = options.connect(options.load(config_file, broker, name))
-    board = Board.read(cluster)
-    known = board.statuses(wallclock.now())
+    view = StatusView.read(cluster)
+    known = view.statuses(wallclock.now())
     asked = [status for status in known.values() if experiment in (None, status["experiment"])]
     shown = [status for status in asked if with_ended or status["state"] != "ended"]
     if as_json:
@@ -38,11 +38,9 @@ def command(
     if shown:
         print_statuses(shown)
     elif not asked:
-        say(
-            "No experiment has had an event." if board.heartbeats() else f"No worker named {cluster.name} has run here."
-        )
+        say("No experiment has had an event." if view.heartbeats() else f"No worker named {cluster.name} has run here.")
     if len(asked) > len(shown):
         say(f"{len(asked) - len(shown)} ended: --all shows them.")
-    for group, totals in board.tallies().items() if experiment is None else ():
+    for group, totals in view.tallies().items() if experiment is None else ():
         if totals:
             say(f"Outside any run, {group}: {', '.join(f'{count} {reason}' for reason, count in totals.items())}.")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streams.model.arrays import Ints, Table
+from streams.model.arrays import Ints, Structs
 
 EXPOSURE = 0xFFFF
 """In place of a metric."""
@@ -33,7 +33,7 @@ def route(slot: int, arm: int, metric: int) -> int:
     return slot << 32 | arm << 16 | metric
 
 
-def make_events(routes: Ints, items: Table, arrival: int) -> Table:
+def make_events(routes: Ints, items: Structs, arrival: int) -> Structs:
     events = np.empty(len(items), _AS_WORDS)
     events["route"], events["arrival"] = routes, arrival
     for field in ("time", "id", "unit"):
@@ -41,20 +41,20 @@ def make_events(routes: Ints, items: Table, arrival: int) -> Table:
     return events.view(EVENT)
 
 
-def in_time_order(events: Table) -> Table:
+def in_time_order(events: Structs) -> Structs:
     """Sorted by run and then by time."""
     events = events.take(events["time"].argsort(kind="stable"))
     return events.take(by_slot(events))
 
 
-def by_slot(events: Table) -> Ints:
+def by_slot(events: Structs) -> Ints:
     """The stable order that brings each run's events together."""
     slots = events["slot"] - events["slot"].min()
     # NumPy sorts 16-bit keys in linear time.
     return np.argsort(slots.astype(np.uint16) if slots.max() <= 0xFFFF else slots, kind="stable")
 
 
-def with_ties_settled(events: Table) -> tuple[Table, Ints]:
+def with_ties_settled(events: Structs) -> tuple[Structs, Ints]:
     """Order equal times by content, control first, so that which copy counts never depends on how they were fetched.
 
     `events` are in time order. Also gives each its tick: events of one run and time share one, and ticks only rise.

@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec import Struct
 
-from streams.model.arrays import Table
+from streams.model.arrays import Structs
 from streams.model.settings import Definition
 
 
@@ -58,7 +58,7 @@ class Envelope(Struct, frozen=True, array_like=True, tag=0):
     packed: bytes = b""
 
     @property
-    def items(self) -> Table:
+    def items(self) -> Structs:
         """In offset order."""
         return np.frombuffer(self.packed, ITEM)
 

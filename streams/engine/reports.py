@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streams.model.arrays import Table
+from streams.model.arrays import Structs
 from streams.model.settings import Settings
 
 READING = np.dtype(
@@ -38,7 +38,7 @@ class Trace(NamedTuple):
     run: RunName
     arm: int
     metric: int
-    readings: Table
+    readings: Structs
 
 
 class ComparisonStatus(NamedTuple):

@@ -1,6 +1,6 @@
 """One shard: a fold over its log.
 
-    envelope ─▶ inbox ──(a cut covers it)──▶ admission ─▶ lane ──(it falls due)──▶ run ─▶ reports
+    envelope ─▶ inbox ──(a cut covers it)──▶ admission ─▶ buffer ──(it falls due)──▶ run ─▶ reports
 
 A driver calls `fold`, and may `checkpoint` at each pause and after the last. It must commit a checkpoint's rows and
 reports together, and write the rows to the store, before it goes on. If that fails it opens a new `Shard`.
@@ -17,14 +17,14 @@ from streams.engine.log import Declared, Entry, Envelope, Unusable
 from streams.engine.ordering.inbox import Arrived, Inbox
 from streams.engine.ordering.pages import PAGE_EVENTS
 from streams.engine.ordering.progress import MOST_PENDING_CUTS, PendingCut, Progress
-from streams.engine.ordering.reorder_buffer import POP_EVENTS, Lane
+from streams.engine.ordering.reorder_buffer import POP_EVENTS, ReorderBuffer
 from streams.engine.reports import Heartbeat, Reject, Reports
 from streams.engine.runs.admission import Admission, Tallies
-from streams.engine.runs.registry import Roster
+from streams.engine.runs.registry import RunRegistry
 from streams.engine.runs.run import Run
 from streams.engine.storage.rows import HEAD, Changes, Rows, Store
 from streams.errors import NewerFormat
-from streams.model.arrays import Ints, Table, join, starts_of_runs
+from streams.model.arrays import Ints, Structs, group_starts, join
 from streams.model.settings import Policy
 
 STATE_VERSION = 1
@@ -54,9 +54,9 @@ class Shard:
         self._progress = self._head.progress
         self._definitions = policy.definitions_topic, 0
         self._inbox = Inbox(self._rows)
-        self._roster = Roster(self._rows, policy, self._head.next_slot)
-        self._admission = Admission(self._roster, self._head.tallies)
-        self._lanes = Lane.reopen_all(self._rows)
+        self._registry = RunRegistry(self._rows, policy, self._head.next_slot)
+        self._admission = Admission(self._registry, self._head.tallies)
+        self._buffers = ReorderBuffer.reopen_all(self._rows)
         self._reports = Reports()
         self._estimates = 0
 
@@ -68,7 +68,7 @@ class Shard:
     @property
     def needs_cuts(self) -> bool:
         """Whether anything is waiting for time to pass."""
-        return bool(self._progress.pending) or any(self._lanes.values())
+        return bool(self._progress.pending) or any(self._buffers.values())
 
     @property
     def has_decided(self) -> bool:
@@ -97,23 +97,23 @@ class Shard:
 
     def checkpoint(self) -> Checkpoint:
         reports, self._reports, self._estimates = self._reports, Reports(), 0
-        farewells, changed = self._roster.save()
+        farewells, changed = self._registry.save()
         reports.statuses = farewells + [run.status(self._as_of(run)) for run in changed]
         reports.heartbeat = Heartbeat(
             self._progress.as_of,
-            {lateness: lane.as_of for lateness, lane in self._lanes.items()},
+            {lateness: buffer.as_of for lateness, buffer in self._buffers.items()},
             self._progress.waiting_for(),
             {group: totals.copy() for group, totals in self._head.tallies.items()},
         )
         self._inbox.save()
-        for lane in self._lanes.values():
-            lane.save()
-        self._head.next_slot = self._roster.next_slot
+        for buffer in self._buffers.values():
+            buffer.save()
+        self._head.next_slot = self._registry.next_slot
         self._rows.put(HEAD, msgspec.msgpack.encode(self._head))
         return Checkpoint(self._rows.take_changes(), reports)
 
     def _as_of(self, run: Run) -> int | None:
-        return self._lanes[run.settings.lateness].as_of if run.waiting else self._progress.as_of
+        return self._buffers[run.settings.lateness].as_of if run.waiting else self._progress.as_of
 
     def _work_through_cuts(self) -> Iterator[None]:
         """Counting is put off for as long as no run changes, since it is cheaper in bulk and gives the same."""
@@ -123,7 +123,7 @@ class Shard:
             now, lacking = cut.moment.wall, progress.lacking(cut)
             if self._definitions in lacking:
                 return
-            if now >= self._roster.next_sweep or self._inbox.has(self._definitions, cut.high(self._definitions)):
+            if now >= self._registry.next_sweep or self._inbox.has(self._definitions, cut.high(self._definitions)):
                 yield from self._count_due()
                 self._update_runs(cut)
             yield from self._admit(cut)
@@ -132,19 +132,19 @@ class Shard:
             if progress.has_losses:
                 yield from self._count_due()
             if loss := progress.complete():
-                self._roster.hold_all(loss)
-            for lane in self._lanes.values():
-                lane.close(cut.moment)
+                self._registry.hold_all(loss)
+            for buffer in self._buffers.values():
+                buffer.close(cut.moment)
 
     def _update_runs(self, cut: PendingCut) -> None:
         for arrived in self._inbox.take(self._definitions, cut.high(self._definitions)):
             for index, offset in arrived.items[["label", "offset"]].tolist():
                 match arrived.labels[index]:
                     case Declared(definition):
-                        self._roster.apply(definition, cut.moment.wall)
+                        self._registry.apply(definition, cut.moment.wall)
                     case Unusable(reason, detail):
                         self._reports.rejects.append(Reject(reason, detail, *arrived.source, offset))
-        self._roster.sweep(cut.moment.wall)
+        self._registry.sweep(cut.moment.wall)
 
     def _admit(self, cut: PendingCut) -> Iterator[None]:
         batch, size = [], 0
@@ -163,15 +163,15 @@ class Shard:
     def _admit_batch(self, batch: list[Arrived], cut: PendingCut) -> None:
         waiting = self._admission.admit(batch, cut.moment.wall, self._progress.horizon, self._reports.rejects)
         for lateness, events in waiting.items():
-            if lateness not in self._lanes:
-                self._lanes[lateness] = Lane(self._rows, lateness, self._progress.as_of)
-            self._lanes[lateness].add(events)
+            if lateness not in self._buffers:
+                self._buffers[lateness] = ReorderBuffer(self._rows, lateness, self._progress.as_of)
+            self._buffers[lateness].add(events)
 
     def _count_due(self) -> Iterator[None]:
-        for lateness, lane in list(self._lanes.items()):
-            pieces: list[Table] = []
+        for lateness, buffer in list(self._buffers.items()):
+            pieces: list[Structs] = []
             size = 0
-            for piece in lane.leaving():
+            for piece in buffer.leaving():
                 if piece is not None:
                     pieces.append(piece)
                 size += PAGE_EVENTS if piece is None else len(piece)
@@ -180,25 +180,25 @@ class Shard:
                     pieces, size = [], 0
                     yield
             self._count(pieces)
-            if not lane:
-                self._lanes.pop(lateness).save()
+            if not buffer:
+                self._buffers.pop(lateness).save()
 
-    def _count(self, pieces: list[Table]) -> None:
+    def _count(self, pieces: list[Structs]) -> None:
         if not pieces:
             return
         events, ticks = _merged(pieces)
-        starts = starts_of_runs(events["slot"]).tolist()
+        starts = group_starts(events["slot"]).tolist()
         reported = len(self._reports.estimates)
         for start, end in zip(starts, [*starts[1:], len(events)], strict=True):
             # A run that has ended has already tallied the events that it left waiting.
-            if run := self._roster.by_slot.get(events["slot"].item(start)):
+            if run := self._registry.by_slot.get(events["slot"].item(start)):
                 estimates = self._policy.estimates or run.settings.estimates
                 run.count(events[start:end], ticks[start:end], self._rows, self._reports, estimates)
-                self._roster.touch(run)
+                self._registry.touch(run)
         self._estimates += sum(len(trace.readings) for trace in self._reports.estimates[reported:])
 
 
-def _merged(pieces: list[Table]) -> tuple[Table, Ints]:
+def _merged(pieces: list[Structs]) -> tuple[Structs, Ints]:
     """The pieces' events by run, each run's in counting order, and their ticks."""
     tables, ticks, first_tick = [], [], 0
     for piece in pieces:

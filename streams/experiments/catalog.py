@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable
 
 from streams.errors import Failure
-from streams.experiments.life_cycle import Book, Change
-from streams.experiments.view import Board
+from streams.experiments.life_cycle import Catalog, Change
+from streams.experiments.view import StatusView
 from streams.ingest.definitions import decode_definition, encode_definition
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import read_topics
@@ -21,13 +21,13 @@ def read_definitions(cluster: Cluster) -> dict[str, Definition]:
     return {each.experiment: each for each in map(decode_definition, values) if each}
 
 
-def read_book(cluster: Cluster, now: int) -> Book:
-    return Book(read_definitions(cluster), Board.read(cluster).statuses(now))
+def read_catalog(cluster: Cluster, now: int) -> Catalog:
+    return Catalog(read_definitions(cluster), StatusView.read(cluster).statuses(now))
 
 
-def declare(cluster: Cluster, book: Book, plan: Callable[[Book], list[Change]]) -> list[Change]:
+def declare(cluster: Cluster, catalog: Catalog, plan: Callable[[Catalog], list[Change]]) -> list[Change]:
     """Write what `plan` gives, all or nothing. Writers fence each other, so none can act on what another replaced."""
-    changes = plan(book)
+    changes = plan(catalog)
     for attempt in range(_ATTEMPTS):
         if all(change.verb == "unchanged" for change in changes):
             return changes
@@ -36,7 +36,7 @@ def declare(cluster: Cluster, book: Book, plan: Callable[[Book], list[Change]]) 
             stored = read_definitions(cluster)
             if all(stored.get(change.definition.experiment) == change.definition for change in changes):
                 return changes  # the last attempt did commit
-            changes = plan(book._replace(definitions=stored))
+            changes = plan(catalog._replace(definitions=stored))
             with writer.transaction() as produce:
                 for verb, definition in changes:
                     if verb != "unchanged":

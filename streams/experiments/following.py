@@ -1,11 +1,11 @@
-"""Keeps a board up to date."""
+"""Keeps a view up to date."""
 
 from collections.abc import Sequence
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 from streams.errors import Failure
-from streams.experiments.view import Board
+from streams.experiments.view import StatusView
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import sort_out
 from streams.kafka.stranding import StrandingCheck
@@ -31,10 +31,10 @@ class Follower:
         """Whether it has given all that the topics held when it began."""
         return not self._behind
 
-    def feed(self, board: Board, timeout_s: float) -> None:
+    def feed(self, view: StatusView, timeout_s: float) -> None:
         messages, reached = sort_out(self._consumer.consume(10_000, timeout_s))
         for (topic, _), own in messages.items():
-            board.update(self._kinds[topic], ((message.key(), message.value()) for message in own))
+            view.update(self._kinds[topic], ((message.key(), message.value()) for message in own))
         self._behind = {source: end for source, end in self._behind.items() if reached.get(source, 0) < end}
         self._positions |= reached
         if not reached and self._stranding.finds(self._consumer):

@@ -18,7 +18,7 @@ class Change(NamedTuple):
     definition: Definition
 
 
-class Book(NamedTuple):
+class Catalog(NamedTuple):
     """What Kafka knows: the stored definitions, and the statuses, which also cover undeclared experiments."""
 
     definitions: Mapping[str, Definition]
@@ -29,21 +29,21 @@ class Book(NamedTuple):
         return max(stored.run if stored else 0, int(self.statuses.get(name, {}).get("run", 0)))
 
 
-def apply(book: Book, wanted: Mapping[str, Settings], restarts: Collection[str], now: int) -> list[Change]:
+def apply(catalog: Catalog, wanted: Mapping[str, Settings], restarts: Collection[str], now: int) -> list[Change]:
     """All or nothing: raises, with every refusal, if there is any."""
     for name in restarts:
         if name not in wanted:
             raise InputError(f"--restart {name}: the file has no such experiment{suggest(name, wanted)}")
-    if refused := refusals(book, {name: wanted[name] for name in wanted if name not in restarts}, now):
+    if refused := refusals(catalog, {name: wanted[name] for name in wanted if name not in restarts}, now):
         raise InputError("\n".join(["nothing was applied:", *refused]))
     changes = []
     for name, settings in wanted.items():
-        stored = book.definitions.get(name)
-        if name in restarts and book.last_run(name):
-            fresh = Definition(name, book.last_run(name) + 1, settings, now, now, filed_steps=len(settings.ramp))
+        stored = catalog.definitions.get(name)
+        if name in restarts and catalog.last_run(name):
+            fresh = Definition(name, catalog.last_run(name) + 1, settings, now, now, filed_steps=len(settings.ramp))
             changes.append(Change("restarted", fresh))
         elif stored is None:
-            changes.append(_create(book, name, settings, now))
+            changes.append(_create(catalog, name, settings, now))
         elif stored.ended or (settings := _merged(settings, stored)) == stored.settings:
             changes.append(Change("unchanged", stored))
         else:
@@ -52,23 +52,25 @@ def apply(book: Book, wanted: Mapping[str, Settings], restarts: Collection[str],
     return changes
 
 
-def create_missing(book: Book, wanted: Mapping[str, Settings], now: int) -> list[Change]:
-    return [_create(book, name, settings, now) for name, settings in wanted.items() if name not in book.definitions]
+def create_missing(catalog: Catalog, wanted: Mapping[str, Settings], now: int) -> list[Change]:
+    return [
+        _create(catalog, name, settings, now) for name, settings in wanted.items() if name not in catalog.definitions
+    ]
 
 
-def differences(book: Book, wanted: Mapping[str, Settings]) -> dict[str, list[str]]:
+def differences(catalog: Catalog, wanted: Mapping[str, Settings]) -> dict[str, list[str]]:
     """For each stored experiment that `wanted` describes otherwise, the keys."""
     found = {}
-    for name, stored in book.definitions.items():
+    for name, stored in catalog.definitions.items():
         if name in wanted:
             old, new = describe_settings(stored.settings), describe_settings(_merged(wanted[name], stored))
             found[name] = [key for key in old if old[key] != new[key]]
     return {name: keys for name, keys in found.items() if keys}
 
 
-def refusals(book: Book, wanted: Mapping[str, Settings], now: int) -> list[str]:
+def refusals(catalog: Catalog, wanted: Mapping[str, Settings], now: int) -> list[str]:
     lines = []
-    for name, stored in book.definitions.items():
+    for name, stored in catalog.definitions.items():
         if name in wanted:
             settings = _merged(wanted[name], stored)
             if keys := frozen_differences(stored.settings, settings, now):
@@ -76,32 +78,32 @@ def refusals(book: Book, wanted: Mapping[str, Settings], now: int) -> list[str]:
                 changed = "; ".join(f"{key} is {old[key]!r} and the file has {new[key]!r}" for key in keys)
                 ramp = " (only steps that are not in the past may be appended)" if "ramp" in keys else ""
                 lines.append(
-                    f"{name}: {changed}{ramp}. That would void the guarantee of run {book.last_run(name)}: "
+                    f"{name}: {changed}{ramp}. That would void the guarantee of run {catalog.last_run(name)}: "
                     f"undo the change, or add --restart {name} to begin a new run from zero."
                 )
     return lines
 
 
-def end(book: Book, name: str, now: int) -> Change:
-    stored = _known(book, name, now)
+def end(catalog: Catalog, name: str, now: int) -> Change:
+    stored = _known(catalog, name, now)
     return Change("unchanged", stored) if stored.ended else Change("ended", replace(stored, ended=True, written_at=now))
 
 
-def restart(book: Book, name: str, at: int, now: int) -> Change:
-    stored = _known(book, name, now)
+def restart(catalog: Catalog, name: str, at: int, now: int) -> Change:
+    stored = _known(catalog, name, now)
     if stored.settings.until is not None and stored.settings.until <= at:
         raise InputError(
             f"{name}: its `until` is before the restart; change that in the file, and apply with --restart"
         )
     return Change(
-        "restarted", replace(stored, run=book.last_run(name) + 1, restarted_at=at, ended=False, written_at=now)
+        "restarted", replace(stored, run=catalog.last_run(name) + 1, restarted_at=at, ended=False, written_at=now)
     )
 
 
-def ramp(book: Book, name: str, split: Mapping[str, float], at: int, now: int) -> Change:
-    stored = book.definitions.get(name)
+def ramp(catalog: Catalog, name: str, split: Mapping[str, float], at: int, now: int) -> Change:
+    stored = catalog.definitions.get(name)
     if stored is None:
-        raise InputError(f"{name!r} is not declared, so apply a file with it first{suggest(name, book.definitions)}")
+        raise InputError(f"{name!r} is not declared, so apply a file with it first{suggest(name, catalog.definitions)}")
     if stored.ended:
         raise InputError(f"{name} has ended: restart it first")
     if at < now:
@@ -112,9 +114,9 @@ def ramp(book: Book, name: str, split: Mapping[str, float], at: int, now: int) -
         return Change("ramped", replace(stored, settings=with_step(stored.settings, at, split), written_at=now))
 
 
-def fold_into_control(book: Book, decision: Json, now: int) -> list[Change]:
+def fold_into_control(catalog: Catalog, decision: Json, now: int) -> list[Change]:
     """The stopped arm's users get control from now on, in steps to come as well. Nothing, if no other arm goes on."""
-    stored = book.definitions.get(decision["experiment"])
+    stored = catalog.definitions.get(decision["experiment"])
     if stored is None or stored.ended or stored.run > decision["run"] or stored.settings.control is None:
         return []
     settings, arm = stored.settings, stored.settings.arms.index(decision["arm"])
@@ -137,16 +139,16 @@ def fold_into_control(book: Book, decision: Json, now: int) -> list[Change]:
     ]
 
 
-def describe(book: Book, name: str) -> Json:
-    stored = book.definitions[name]
+def describe(catalog: Catalog, name: str) -> Json:
+    stored = catalog.definitions[name]
     settings = describe_settings(stored.in_force)
-    return {"experiment": name, "run": book.last_run(name), "ended": stored.ended, "settings": settings}
+    return {"experiment": name, "run": catalog.last_run(name), "ended": stored.ended, "settings": settings}
 
 
-def _create(book: Book, name: str, settings: Settings, now: int) -> Change:
+def _create(catalog: Catalog, name: str, settings: Settings, now: int) -> Change:
     """The shard has the last word on whether an undeclared run goes on. This only foretells it, for the run number."""
-    created = Definition(name, book.last_run(name) + 1, settings, now, filed_steps=len(settings.ramp))
-    status = book.statuses.get(name)
+    created = Definition(name, catalog.last_run(name) + 1, settings, now, filed_steps=len(settings.ramp))
+    status = catalog.statuses.get(name)
     if status is None or status["state"] == "ended":
         return Change("created", created)
     watched = read_described(status["settings"])
@@ -155,13 +157,13 @@ def _create(book: Book, name: str, settings: Settings, now: int) -> Change:
     return Change("created", replace(created, run=status["run"]))
 
 
-def _known(book: Book, name: str, now: int) -> Definition:
+def _known(catalog: Catalog, name: str, now: int) -> Definition:
     """An undeclared experiment becomes declared, as it was being watched, when a person ends or restarts it."""
-    if name in book.definitions:
-        return book.definitions[name]
-    if name not in book.statuses:
-        raise InputError(f"there is no experiment {name!r}{suggest(name, {*book.definitions, *book.statuses})}")
-    return Definition(name, book.last_run(name), read_described(book.statuses[name]["settings"]), now)
+    if name in catalog.definitions:
+        return catalog.definitions[name]
+    if name not in catalog.statuses:
+        raise InputError(f"there is no experiment {name!r}{suggest(name, {*catalog.definitions, *catalog.statuses})}")
+    return Definition(name, catalog.last_run(name), read_described(catalog.statuses[name]["settings"]), now)
 
 
 def _merged(settings: Settings, stored: Definition) -> Settings:

@@ -1,6 +1,6 @@
 """All that the output topics say about each experiment: its status, kept fresh by heartbeats, its stops and actions.
 
-One thread may update a board while another reads it.
+One thread may update a view while another reads it.
 """
 
 from collections import Counter
@@ -19,7 +19,7 @@ STALE_AFTER = 2 * MINUTE
 KINDS = ("experiments", "decisions", "actions", "status", "heartbeats")
 
 
-class Board:
+class StatusView:
     def __init__(self) -> None:
         self.definitions: dict[str, Definition] = {}
         self.decisions: dict[str, Json] = {}
@@ -29,17 +29,17 @@ class Board:
         self._decisions_of: dict[str, list[Json]] = {}
 
     @classmethod
-    def read(cls, cluster: Cluster) -> "Board":
-        board = cls()
+    def read(cls, cluster: Cluster) -> "StatusView":
+        view = cls()
         try:
             # Heartbeats are measured first, so that none can vouch for a status that is not read.
             for records in read_topics(cluster, [cluster.topic(kind) for kind in reversed(KINDS)], patience_s=2):
-                board.update(records.topic.rpartition(".")[2], zip(records.keys, records.values, strict=True))
+                view.update(records.topic.rpartition(".")[2], zip(records.keys, records.values, strict=True))
         except Stalled as stall:
             # A worker died in a transaction. What lies before it is the latest that is known.
             if any(topic == cluster.topic("status") for topic, _ in stall.sources):
-                board._heartbeats.clear()
-        return board
+                view._heartbeats.clear()
+        return view
 
     def update(self, kind: str, records: Iterable[tuple[bytes | None, bytes | None]]) -> None:
         for key, value in dict(records).items() if kind != "decisions" else records:

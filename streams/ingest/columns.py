@@ -15,7 +15,7 @@ from streams.engine.log import ITEM, Label, Unusable
 from streams.ingest.labels import Codebook, as_text
 from streams.ingest.times import parse_alike
 from streams.model import limits
-from streams.model.arrays import Hashes, Ints, Table
+from streams.model.arrays import Hashes, Ints, Structs
 from streams.model.time import parse_time
 
 FIELDS = ("experiment", "arm", "time", "id", "unit", "metric", "kind")
@@ -38,7 +38,7 @@ class Columns:
 class Parsed(NamedTuple):
     labels: list[Label]
     """Some may have no item."""
-    items: Table
+    items: Structs
 
 
 def parse_columns(columns: Columns) -> Parsed:
@@ -47,7 +47,7 @@ def parse_columns(columns: Columns) -> Parsed:
     return Parsed(codebook.labels, items)
 
 
-def parse_items(columns: Columns, codebook: Codebook) -> Table:
+def parse_items(columns: Columns, codebook: Codebook) -> Structs:
     size, settled = len(columns.offsets), dict(columns.settled)
     items = np.zeros(size, ITEM)
     items["offset"] = np.fromiter(columns.offsets, np.int64, size)

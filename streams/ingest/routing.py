@@ -13,7 +13,7 @@ from xxhash import xxh3_64_intdigest
 from streams.engine.log import Declared, Entry, Envelope, Label, Subject, Unusable
 from streams.errors import Failure, NewerFormat
 from streams.ingest.columns import Parsed
-from streams.model.arrays import Table
+from streams.model.arrays import Structs
 from streams.model.records import Records
 
 ENTRY_VERSION = 1
@@ -70,7 +70,7 @@ def _home(label: Label, shards: int) -> int | None:
     return shard_of(label.definition.experiment, shards) if isinstance(label, Declared) else None
 
 
-def _one_reject_each(parsed: Parsed) -> Table:
+def _one_reject_each(parsed: Parsed) -> Structs:
     """A record with several events may be at fault in each of them."""
     unusable = [index for index, label in enumerate(parsed.labels) if type(label) is Unusable]
     if not unusable:
@@ -80,7 +80,7 @@ def _one_reject_each(parsed: Parsed) -> Table:
     return np.delete(parsed.items, rejected[1:][offsets[1:] == offsets[:-1]])
 
 
-def _pieces(records: Records, start: int, end: int, labels: list[Label], items: Table) -> Iterator[bytes]:
+def _pieces(records: Records, start: int, end: int, labels: list[Label], items: Structs) -> Iterator[bytes]:
     offsets = items["offset"]
     one_record = not len(items) or offsets[0] == offsets[-1]
     if one_record or items.nbytes <= MOST_BYTES:

@@ -56,13 +56,13 @@ def high_watermark(cluster: Cluster, topic: str, partition: int) -> int:
     return _offsets(cluster, [(topic, partition)], _LATEST)[topic, partition]
 
 
-class Surveyor:
+class WatermarkReader:
     def __init__(self, cluster: Cluster, topics: list[str]) -> None:
         self._cluster, self._topics = cluster, topics
         # A shard looks at the low end only the first time that it hears of a partition.
         self._low_ends: dict[str, tuple[Shape, list[int], int | None]] = {}
 
-    def survey(self) -> dict[str, Watermarks]:
+    def read(self) -> dict[str, Watermarks]:
         """Every partition of every topic, or `Unreadable`."""
         shapes = describe(self._cluster, self._topics)
         if missing := [topic for topic in self._topics if topic not in shapes]:

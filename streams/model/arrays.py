@@ -7,25 +7,25 @@ Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Hashes = NDArray[np.uint64]
-Table = NDArray[np.void]
+Structs = NDArray[np.void]
 """A structured array."""
 
 
-def starts_of_runs(values: Ints) -> Ints:
+def group_starts(values: Ints) -> Ints:
     """The index of each value that differs from the one before it."""
     differs = np.ones(len(values), bool)
     np.not_equal(values[1:], values[:-1], out=differs[1:])
     return differs.nonzero()[0]
 
 
-def ends_of_runs(values: Ints) -> Ints:
+def group_ends(values: Ints) -> Ints:
     """The index of each value that differs from the one after it."""
     differs = np.ones(len(values), bool)
     np.not_equal(values[1:], values[:-1], out=differs[:-1])
     return differs.nonzero()[0]
 
 
-def join(tables: list[Table]) -> Table:
+def join(tables: list[Structs]) -> Structs:
     """`np.concatenate` for tables of one type, which it would otherwise copy field by field."""
     if len(tables) == 1:
         return tables[0]

@@ -13,7 +13,7 @@ from streams.ingest.routing import whole_envelope
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import read_ranges
 from streams.kafka.topics import require
-from streams.kafka.watermarks import Surveyor
+from streams.kafka.watermarks import WatermarkReader
 from streams.model.records import Source
 from streams.model.settings import Definition
 from streams.model.time import format_time
@@ -32,7 +32,7 @@ def replay(
     definitions |= {definition.experiment: definition for definition in definitions_in(config, now)}
     analysis = Analysis(config, definitions.values(), keep_traces=keep_traces)
 
-    topics = Surveyor(cluster, config.event_topics).survey()
+    topics = WatermarkReader(cluster, config.event_topics).read()
     ranges: dict[Source, tuple[int, int]] = {}
     for topic, marks in topics.items():
         ranges |= {(topic, index): ends for index, ends in enumerate(zip(marks.lows, marks.highs, strict=True))}

@@ -12,7 +12,7 @@ from streams.ingest.columns import Columns, parse_columns
 from streams.ingest.mapping import read_columns
 from streams.kafka.cluster import TIMEOUT_S, Cluster
 from streams.kafka.reading import read_ranges
-from streams.model.arrays import Ints, Table
+from streams.model.arrays import Ints, Structs
 from streams.model.settings import Settings
 from streams.model.time import SECOND, format_duration, format_time
 from streams.output.figures import Json
@@ -27,7 +27,7 @@ class Sample:
         self.rejected: Counter[Unusable] = Counter()
         self.skipped: Counter[str] = Counter()
         self.subjects: Counter[Subject] = Counter()
-        self._items: dict[str, list[Table]] = defaultdict(list)
+        self._items: dict[str, list[Structs]] = defaultdict(list)
 
     @classmethod
     def take(cls, cluster: Cluster, config: Config, topic: str, marks: Watermarks, size: int) -> "Sample":
@@ -97,7 +97,7 @@ class Sample:
             }
 
 
-def _example(subject: Subject, columns: Columns, items: Table, row: int, partition: int) -> Json:
+def _example(subject: Subject, columns: Columns, items: Structs, row: int, partition: int) -> Json:
     return {
         "partition": partition,
         "offset": columns.offsets[row],
@@ -110,7 +110,7 @@ def _example(subject: Subject, columns: Columns, items: Table, row: int, partiti
     }
 
 
-def _disorder(items: Table) -> Ints:
+def _disorder(items: Structs) -> Ints:
     """For each event, how long after some later event it came, going by record timestamps."""
     stamps = items["stamp"][np.lexsort((items["stamp"], items["time"]))]
     return np.asarray(stamps - np.minimum.accumulate(stamps[::-1])[::-1])

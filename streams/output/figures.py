@@ -8,7 +8,7 @@ import numpy as np
 
 import monitor
 from streams.engine.reports import READING, Trace
-from streams.model.arrays import Ints, Table, join
+from streams.model.arrays import Ints, Structs, join
 from streams.output.distinct import dictionary_encode
 
 Json = dict[str, Any]
@@ -42,7 +42,7 @@ def by_trace(traces: Sequence[Trace], for_each_reading: list[Any]) -> Iterator[l
     return (for_each_reading[start:end] for start, end in pairwise(edges))
 
 
-def _figures(cases: Table) -> list[Json]:
+def _figures(cases: Structs) -> list[Json]:
     columns = [cases[name].tolist() for name in ("control", "treatment", "log_e", "alpha")]
     found = [
         {
@@ -65,7 +65,7 @@ def _figures(cases: Table) -> list[Json]:
     return found
 
 
-def _interval_ends(cases: Table) -> list[list[float]]:
+def _interval_ends(cases: Structs) -> list[list[float]]:
     """Of control, treatment, difference and ratio. The last two describe the current phase alone."""
     ratio = np.where(cases["ratio"] > 0, cases["ratio"], 1.0)
     now = monitor.compare(cases["phase_control"], cases["phase_treatment"], cases["alpha"], cases["phi"], ratio)

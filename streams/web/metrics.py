@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from streams.experiments.view import Board
+from streams.experiments.view import StatusView
 from streams.model.time import SECOND, parse_time
 from streams.output.figures import Json
 
@@ -15,12 +15,12 @@ _STATES = ("watching", "held", "stopped", "ended")
 
 
 class _Snapshot:
-    def __init__(self, board: Board, now: int) -> None:
-        self._board, self._now = board, now
+    def __init__(self, view: StatusView, now: int) -> None:
+        self._view, self._now = view, now
 
     def collect(self) -> Iterator[Metric]:
-        board, statuses = self._board, list(self._board.statuses(self._now).values())
-        beats, tallies = board.heartbeats(), board.tallies()
+        view, statuses = self._view, list(self._view.statuses(self._now).values())
+        beats, tallies = view.heartbeats(), view.tallies()
         open_runs = [status for status in statuses if status["state"] != "ended"]
         in_runs: Counter[str] = sum((Counter(status["ignored"]) for status in open_runs), Counter())
         states = Counter(dict.fromkeys(_STATES, 0))
@@ -38,7 +38,7 @@ class _Snapshot:
         )
         yield from _evidence([status for status in open_runs if status["declared"]])
         actions = GaugeMetricFamily("armwatch_actions", "Actions, by their outcome.", labels=["action", "state"])
-        for labels, count in Counter((each["action"], each["state"]) for each in board.outcomes()).items():
+        for labels, count in Counter((each["action"], each["state"]) for each in view.outcomes()).items():
             actions.add_metric(labels, count)
         yield actions
 
@@ -47,8 +47,8 @@ class _Snapshot:
         return (self._now - parse_time(min(times))) / SECOND if all(times) else float("inf")
 
 
-def exposition(board: Board, now: int) -> bytes:
-    return generate_latest(_Snapshot(board, now))
+def exposition(view: StatusView, now: int) -> bytes:
+    return generate_latest(_Snapshot(view, now))
 
 
 def _by(

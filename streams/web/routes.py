@@ -12,7 +12,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from streams import wallclock
-from streams.experiments.view import Board
+from streams.experiments.view import StatusView
 from streams.kafka.cluster import Cluster
 from streams.output.figures import Json
 from streams.web.history import history_of
@@ -29,17 +29,17 @@ _HEADERS = {
 
 
 class Routes:
-    """`informed` says whether the board has caught up with Kafka, and `working` whether this worker has its shards."""
+    """`informed` says whether the view has caught up with Kafka, and `working` whether this worker has its shards."""
 
     def __init__(
         self,
         cluster: Cluster,
-        board: Board,
+        view: StatusView,
         informed: Callable[[], bool],
         working: Callable[[], bool],
         token: str | None,
     ) -> None:
-        self._cluster, self._board, self._token = cluster, board, token
+        self._cluster, self._view, self._token = cluster, view, token
         self._informed, self._working = informed, working
 
     def application(self) -> web.Application:
@@ -75,7 +75,7 @@ class Routes:
 
     async def _all(self, request: web.Request) -> web.Response:
         self._require_informed()
-        statuses = self._board.statuses(wallclock.now()).values()
+        statuses = self._view.statuses(wallclock.now()).values()
         return _json([status for status in statuses if "all" in request.query or status["state"] != "ended"])
 
     async def _one(self, request: web.Request) -> web.Response:
@@ -89,8 +89,8 @@ class Routes:
     async def _verdict(self, wanted: str | None, request: web.Request) -> web.Response:
         name, found = request.match_info["name"], "stale"
         if self._informed():
-            status = self._board.status(name, wallclock.now())
-            found = verdict(status, current=status is not None and self._board.is_current(name, status["run"]))
+            status = self._view.status(name, wallclock.now())
+            found = verdict(status, current=status is not None and self._view.is_current(name, status["run"]))
         return _json({"verdict": found}, 200 if wanted in (None, found) else 409)
 
     async def _health(self, _: web.Request) -> web.Response:
@@ -103,11 +103,11 @@ class Routes:
     async def _metrics(self, _: web.Request) -> web.Response:
         self._require_informed()
         kind = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
-        return web.Response(body=exposition(self._board, wallclock.now()), headers=kind)
+        return web.Response(body=exposition(self._view, wallclock.now()), headers=kind)
 
     def _status(self, request: web.Request) -> Json:
         self._require_informed()
-        status = self._board.status(request.match_info["name"], wallclock.now())
+        status = self._view.status(request.match_info["name"], wallclock.now())
         if status is None:
             raise web.HTTPNotFound(text='{"error": "no such experiment"}', content_type="application/json")
         return status

@@ -11,7 +11,7 @@ from aiohttp import web
 
 from streams.errors import InputError
 from streams.experiments.following import Follower
-from streams.experiments.view import KINDS, Board
+from streams.experiments.view import KINDS, StatusView
 from streams.kafka.cluster import Cluster
 from streams.web.routes import Routes
 
@@ -37,12 +37,12 @@ def serve(
     working: Callable[[], bool],
     fail: Callable[[BaseException], None],
 ) -> None:
-    board, follower = Board(), Follower(cluster, KINDS)
-    routes = Routes(cluster, board, lambda: follower.caught_up, working, token)
+    view, follower = StatusView(), Follower(cluster, KINDS)
+    routes = Routes(cluster, view, lambda: follower.caught_up, working, token)
 
     def follow() -> None:
         while True:
-            follower.feed(board, 0.25)
+            follower.feed(view, 0.25)
 
     async def answer() -> None:
         runner = web.AppRunner(routes.application(), access_log=None)  # a URL may hold the token

@@ -20,7 +20,7 @@ from streams.worker.cuts import CutTimer
 from streams.worker.faust_patches import App, Undecoded, rocksdb_path
 from streams.worker.ingest import Ingest
 from streams.worker.owner import ShardOwner
-from streams.worker.result_log import Journal
+from streams.worker.result_log import ResultLog
 from streams.worker.store import State
 from streams.worker.watchdog import Watchdog
 
@@ -39,7 +39,7 @@ class Worker:
         definitions = cluster.topic("experiments")
         most_undeclared = limits.UNDECLARED_EXPERIMENTS // shards
         self._policy = Policy(definitions, config.defaults, config.watch_undeclared, most_undeclared)
-        self._watchdog, self._journal = Watchdog(), Journal(cluster.name)
+        self._watchdog, self._result_log = Watchdog(), ResultLog(cluster.name)
         self._owners: dict[int, ShardOwner] = {}
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._stopping = threading.Event()
@@ -105,7 +105,7 @@ class Worker:
             self._tasks[shard].cancel()
         for shard in mine - self._owners.keys() if not self._stopping.is_set() else ():
             state = State(rocksdb_path(self._table, shard))
-            owner = ShardOwner(shard, self._cluster, self._policy, state, self._watchdog, self._journal)
+            owner = ShardOwner(shard, self._cluster, self._policy, state, self._watchdog, self._result_log)
             self._owners[shard] = owner
             self._tasks[shard] = asyncio.create_task(self._own(owner, self._tasks.get(shard)))
         self._assigned = True

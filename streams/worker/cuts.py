@@ -10,7 +10,7 @@ from streams import wallclock
 from streams.engine.log import Cut, Watermarks
 from streams.ingest.routing import encode_entry
 from streams.kafka.cluster import Cluster
-from streams.kafka.watermarks import Surveyor, Unreadable
+from streams.kafka.watermarks import Unreadable, WatermarkReader
 from streams.kafka.writing import Outgoing, Sender
 from streams.worker.watchdog import Watchdog
 
@@ -28,7 +28,7 @@ class CutTimer:
         self, cluster: Cluster, topics: list[str], needs: Callable[[], Mapping[int, bool]], watchdog: Watchdog
     ) -> None:
         self._topic, self._needs, self._watchdog = cluster.topic("shards"), needs, watchdog
-        self._surveyor = Surveyor(cluster, topics)
+        self._watermarks = WatermarkReader(cluster, topics)
         self._sender = Sender(cluster, timeout_s=0)
         self._maker = secrets.randbits(63)
         self._last: dict[int, tuple[float, dict[str, Watermarks]]] = {}
@@ -48,7 +48,7 @@ class CutTimer:
     def _make_cut(self) -> Cut:
         asked = _monotonic()
         try:
-            topics, unreadable, trouble = self._surveyor.survey(), [], None
+            topics, unreadable, trouble = self._watermarks.read(), [], None
         except Unreadable as error:
             topics, unreadable, trouble = {}, error.names[:100], str(error)
         if bool(trouble) != bool(self._trouble):

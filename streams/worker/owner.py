@@ -22,7 +22,7 @@ from streams.model.settings import Policy
 from streams.output.rendering import render
 from streams.worker.batches import Batch
 from streams.worker.commit import Committer
-from streams.worker.result_log import Journal
+from streams.worker.result_log import ResultLog
 from streams.worker.store import Damaged, State
 from streams.worker.watchdog import Watchdog
 
@@ -36,10 +36,10 @@ _REOPEN_AFTER_S = 1.5  # time for a worker that was fenced to learn that the sha
 
 class ShardOwner:
     def __init__(
-        self, number: int, cluster: Cluster, policy: Policy, state: State, watchdog: Watchdog, journal: Journal
+        self, number: int, cluster: Cluster, policy: Policy, state: State, watchdog: Watchdog, result_log: ResultLog
     ) -> None:
         self._number, self._cluster, self._policy, self._state = number, cluster, policy, state
-        self._watchdog, self._journal = watchdog, journal
+        self._watchdog, self._result_log = watchdog, result_log
         self._log = cluster.topic("shards"), number
         self._batches: asyncio.Queue[Batch] = asyncio.Queue()
         self._thread = ThreadPoolExecutor(1, f"shard-{number}")
@@ -116,7 +116,7 @@ class ShardOwner:
         if self._uncommitted:
             self._uncommitted()
             self._uncommitted = None
-        self._journal.note(reports)
+        self._result_log.note(reports)
 
     def _blocking(self, function: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
         return asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)

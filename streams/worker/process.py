@@ -14,7 +14,7 @@ from streams import wallclock
 from streams.config.file import Config
 from streams.errors import Failure
 from streams.experiments import life_cycle
-from streams.experiments.catalog import declare, read_book, read_definitions
+from streams.experiments.catalog import declare, read_catalog, read_definitions
 from streams.kafka.cluster import Cluster
 from streams.kafka.topics import ensure_event_topics, ensure_own_topics
 from streams.worker.app import Worker
@@ -77,16 +77,18 @@ def _declare_missing(cluster: Cluster, config: Config) -> None:
     """Only warns of experiments that differ, so that a worker with an old file neither crashes nor undoes a change."""
     if not config.experiments:
         return
-    now, book = wallclock.now(), life_cycle.Book(read_definitions(cluster), {})
-    for name, keys in life_cycle.differences(book, config.experiments).items():
+    now, catalog = wallclock.now(), life_cycle.Catalog(read_definitions(cluster), {})
+    for name, keys in life_cycle.differences(catalog, config.experiments).items():
         log.warning(
             "The config differs from the stored definition of %r in %s. The stored one stays in force: change it with "
             "`armwatch experiments apply`",
             name,
             ", ".join(keys),
         )
-    if config.experiments.keys() - book.definitions.keys():
+    if config.experiments.keys() - catalog.definitions.keys():
         created = declare(
-            cluster, read_book(cluster, now), lambda book: life_cycle.create_missing(book, config.experiments, now)
+            cluster,
+            read_catalog(cluster, now),
+            lambda catalog: life_cycle.create_missing(catalog, config.experiments, now),
         )
         log.info("Declared %d experiments", len(created))

@@ -11,7 +11,7 @@ log = logging.getLogger(__name__)
 _QUIET_S = 300
 
 
-class Journal:
+class ResultLog:
     def __init__(self, name: str) -> None:
         self._name = name
         self._quiet_until: dict[str, float] = {}

@@ -177,13 +177,13 @@ def test_a_restart_begins_from_zero_and_an_end_leaves_only_the_run_number():
     driver.publish(*burst("treatment", 5, 4))
     driver.deliver()
     driver.cut(1)
-    driver.change(lambda book, now: life_cycle.restart(book, "x", now, now))
+    driver.change(lambda catalog, now: life_cycle.restart(catalog, "x", now, now))
     driver.settle(*burst("treatment", 30), event("control", 9, id=1, unit=1))
     assert (driver.status["run"], driver.counts, driver.status["ignored"]["before_start"]) == (2, (1, 0), 30)
     last_of_first_run = [status for status in driver.messages["status"] if status["run"] == 1][-1]
     assert (last_of_first_run["state"], last_of_first_run["ignored"]["ended"]) == ("ended", 5)
 
-    driver.change(lambda book, now: life_cycle.end(book, "x", now))
+    driver.change(lambda catalog, now: life_cycle.end(catalog, "x", now))
     driver.settle(event("control", 20))
     assert (driver.status["state"], driver.counts) == ("ended", (1, 0))
     assert set(driver.store.rows) == {HEAD, ENDED + b"x"}
@@ -200,8 +200,8 @@ def test_shadow_may_change_during_a_run_but_alpha_may_not():
 
 def test_a_file_still_applies_after_a_command_has_ramped_and_restarted():
     driver = Driver(DECLARED)
-    driver.change(lambda book, now: life_cycle.ramp(book, "x", {"control": 1, "treatment": 3}, micros(5), now))
-    driver.change(lambda book, now: life_cycle.restart(book, "x", now, now))
+    driver.change(lambda catalog, now: life_cycle.ramp(catalog, "x", {"control": 1, "treatment": 3}, micros(5), now))
+    driver.change(lambda catalog, now: life_cycle.restart(catalog, "x", now, now))
     before = dict(driver.definitions)
     driver.apply(DECLARED)
     assert driver.definitions == before

@@ -35,12 +35,13 @@ def test_only_the_default_event_topic_is_created(rig):
 def test_writers_that_race_do_not_undo_each_other(rig):
     ensure_own_topics(rig.cluster, Config())
     wanted = parse_config("[experiments.x]").experiments
-    declare(rig.cluster, life_cycle.Book({}, {}), lambda book: life_cycle.apply(book, wanted, [], 0))
-    stale = life_cycle.Book(read_definitions(rig.cluster), {})
+    declare(rig.cluster, life_cycle.Catalog({}, {}), lambda catalog: life_cycle.apply(catalog, wanted, [], 0))
+    stale = life_cycle.Catalog(read_definitions(rig.cluster), {})
     with ThreadPoolExecutor(3) as pool:
         list(
             pool.map(
-                lambda at: declare(rig.cluster, stale, lambda book: [life_cycle.restart(book, "x", at, at)]), [1, 2, 3]
+                lambda at: declare(rig.cluster, stale, lambda catalog: [life_cycle.restart(catalog, "x", at, at)]),
+                [1, 2, 3],
             )
         )
     assert read_definitions(rig.cluster)["x"].run == 4

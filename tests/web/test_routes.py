@@ -11,7 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
 from streams.dev.broker import free_port
-from streams.experiments.view import Board
+from streams.experiments.view import StatusView
 from streams.model.time import MINUTE
 from streams.web.verdicts import verdict
 from tests.driver import Driver, event, micros
@@ -106,13 +106,13 @@ def test_metrics_parse_and_name_only_declared_experiments(site):
 
 
 def test_silence_from_the_workers_is_stale_and_never_a_stop():
-    driver, board = Driver("[experiments.x]").settle(event("control", 0)), Board()
+    driver, view = Driver("[experiments.x]").settle(event("control", 0)), StatusView()
     driver.cut(600)
     for kind in "status", "heartbeats":
-        board.update(kind, [(b"x", json.dumps(driver.messages[kind][-1]).encode())])
+        view.update(kind, [(b"x", json.dumps(driver.messages[kind][-1]).encode())])
     now = micros(driver.now)
-    assert verdict(board.status("x", now + 2 * MINUTE), current=True) == "continue"
-    assert verdict(board.status("x", now + 3 * MINUTE), current=True) == "stale"
+    assert verdict(view.status("x", now + 2 * MINUTE), current=True) == "continue"
+    assert verdict(view.status("x", now + 3 * MINUTE), current=True) == "stale"
 
 
 def test_the_dashboard_in_chromium(site):

@@ -19,7 +19,7 @@ from streams.dev.demo.flag import write_flag
 from streams.dev.demo.traffic import HARMFUL, HARMLESS, send_traffic
 from streams.errors import Failure
 from streams.experiments.following import Follower
-from streams.experiments.view import KINDS, Board
+from streams.experiments.view import KINDS, StatusView
 from streams.kafka.cluster import Cluster
 from streams.kafka.topics import ensure_own_topics
 from streams.output.figures import Json
@@ -44,10 +44,10 @@ class Stage:
     flag_file: Path
     http: str
     children: dict[Path, "subprocess.Popen[bytes]"] = field(default_factory=dict)
-    board: Board = field(default_factory=Board)
+    view: StatusView = field(default_factory=StatusView)
 
     def statuses(self) -> list[Json]:
-        return list(self.board.statuses(wallclock.now()).values())
+        return list(self.view.statuses(wallclock.now()).values())
 
     def wait(self, until: Callable[[], object], patience_s: float = _PATIENCE_S) -> None:
         for _ in self.watch(until, patience_s):
@@ -57,7 +57,7 @@ class Stage:
         """Reads the output topics, pausing a few times a second."""
         deadline = time.monotonic() + patience_s
         while not until():
-            self.follower.feed(self.board, 0.2)
+            self.follower.feed(self.view, 0.2)
             for log_file, process in self.children.items():
                 if process.poll() is not None:
                     raise Failure(f"the demo's {log_file.stem} exited:\n{log_file.read_text()[-2000:]}")

@@ -13,13 +13,13 @@ from streams.engine.events import CONTROL
 from streams.engine.evidence.counted import Counted, Guard, Stretch
 from streams.engine.evidence.guards.silence import SilenceState, SilentControl
 from streams.engine.reports import READING
-from streams.model.arrays import Flags, Floats, Ints, Table, ends_of_runs
+from streams.model.arrays import Flags, Floats, Ints, Structs, group_ends
 from streams.model.settings import Settings
 
 
 class Outcome(NamedTuple):
     ticks: Ints
-    readings: Table
+    readings: Structs
     """One for each tick."""
     stop: int | None
     """The index of the first reading that calls for a stop."""
@@ -37,7 +37,7 @@ class Comparison(Struct, array_like=True):
     next_sample: int = 1
     silence: SilenceState = field(default_factory=SilenceState)
 
-    def reading(self, settings: Settings) -> Table:
+    def reading(self, settings: Settings) -> Structs:
         if self.last is not None:
             return np.frombuffer(self.last, READING)
         blank = np.zeros(1, READING)
@@ -46,7 +46,7 @@ class Comparison(Struct, array_like=True):
 
     def add(self, events: Counted, settings: Settings, guards: Sequence[Guard], hold: str | None) -> Outcome:
         """Count this comparison's own `events`. While there is a `hold`, nothing stops."""
-        ends = ends_of_runs(events.tick)
+        ends = group_ends(events.tick)
         ticks, before = events.tick[ends], self.reading(settings)[0]
         stretches = self._count(events, ends, settings)
         readings = _readings(stretches, np.maximum(np.maximum.accumulate(events.phase)[ends], before["phase"]))
@@ -70,7 +70,7 @@ class Comparison(Struct, array_like=True):
         self.stopped |= len(stops) > 0
         return Outcome(ticks, readings, int(stops[0]) if len(stops) else None)
 
-    def sample(self, readings: Table) -> Table:
+    def sample(self, readings: Structs) -> Structs:
         """The readings at which the counts have grown by 2% since the last such one."""
         totals, chosen = readings["control"] + readings["treatment"], []
         due_after = -(-totals * 102 // 100)
@@ -102,7 +102,7 @@ class Comparison(Struct, array_like=True):
         return stretches
 
 
-def _readings(stretches: list[Stretch], latest_phase: Ints) -> Table:
+def _readings(stretches: list[Stretch], latest_phase: Ints) -> Structs:
     readings = np.zeros(len(latest_phase), READING)
     if len(stretches) == 1:
         readings["phase"], readings["control"], readings["treatment"], readings["ratio"] = stretches[0]

@@ -9,7 +9,7 @@ import msgspec
 
 from streams.engine.log import Envelope, Label
 from streams.engine.storage.rows import ENVELOPE, Rows
-from streams.model.arrays import Table
+from streams.model.arrays import Structs
 from streams.model.records import Source
 
 _decode_envelope = msgspec.msgpack.Decoder(Envelope).decode
@@ -19,7 +19,7 @@ _decode_key = msgspec.msgpack.Decoder(tuple[int, Source, int, int]).decode
 class Arrived(NamedTuple):
     source: Source
     labels: list[Label]
-    items: Table
+    items: Structs
 
 
 @dataclass(slots=True)

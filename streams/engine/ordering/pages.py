@@ -13,7 +13,7 @@ import numpy as np
 
 from streams.engine.events import EVENT, in_time_order
 from streams.engine.storage.rows import Rows
-from streams.model.arrays import Table, join
+from streams.model.arrays import Structs, join
 
 PAGE_EVENTS = 4096
 _KEY = struct.Struct(">Iqqqqq")
@@ -48,7 +48,7 @@ class Pages:
     def __iter__(self) -> Iterator[Page]:
         return iter(self._pages.copy())
 
-    def push(self, events: Table) -> None:
+    def push(self, events: Structs) -> None:
         """`events` are in time order."""
         for start in range(0, len(events), PAGE_EVENTS):
             part = events[start : start + PAGE_EVENTS]
@@ -60,14 +60,14 @@ class Pages:
             insort(self._pages, page)
             self._rows.create(self._key(page), part.tobytes())
 
-    def read(self, page: Page) -> Table:
+    def read(self, page: Page) -> Structs:
         return np.frombuffer(self._rows[self._key(page)], EVENT)
 
     def remove(self, page: Page) -> None:
         self._pages.remove(page)
         self._rows.delete(self._key(page))
 
-    def pop(self, about: int) -> Table:
+    def pop(self, about: int) -> Structs:
         """The first events, in time order: at least one, and never part of a tie."""
         taken = size = 0
         for page in self._pages:

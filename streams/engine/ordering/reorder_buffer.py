@@ -1,4 +1,4 @@
-"""The order in which events are counted. One lane holds the waiting events of all runs with one lateness.
+"""The order in which events are counted. One buffer holds the waiting events of all runs with one lateness.
 
 A cut's events fall due two latenesses later, and take with them every waiting event of their run that is not later
 than they are. But a treatment event never leaves before it has waited one lateness, so a wrong date on some other
@@ -15,11 +15,11 @@ import numpy as np
 from streams.engine.events import CONTROL, in_time_order
 from streams.engine.ordering.clock import Moment
 from streams.engine.ordering.pages import Pages
-from streams.engine.storage.rows import LANE, PAGE, Rows
-from streams.model.arrays import Ints, Table, ends_of_runs
+from streams.engine.storage.rows import BUFFER, PAGE, Rows
+from streams.model.arrays import Ints, Structs, group_ends
 
 POP_EVENTS = 98_304
-_CUTS_PER_LATENESS = 100  # closer cuts are merged, which bounds the lane's row however long the lateness
+_CUTS_PER_LATENESS = 100  # closer cuts are merged, which bounds the buffer's row however long the lateness
 _NUMBER = struct.Struct(">q")
 
 
@@ -30,25 +30,25 @@ class _State(msgspec.Struct):
     cuts: list[Moment] = []
 
 
-class Lane:
+class ReorderBuffer:
     def __init__(self, rows: Rows, lateness: int, as_of: int | None = None) -> None:
         self._rows = rows
         self._lateness = lateness
-        self._key = LANE + _NUMBER.pack(lateness)
+        self._key = BUFFER + _NUMBER.pack(lateness)
         self._page_prefix = PAGE + _NUMBER.pack(lateness)
         self._state = _State(as_of)
         self._waiting: dict[int, Pages] = {}
 
     @classmethod
-    def reopen_all(cls, rows: Rows) -> dict[int, "Lane"]:
-        lanes = {}
-        for key in rows.stored_keys(LANE):
+    def reopen_all(cls, rows: Rows) -> dict[int, "ReorderBuffer"]:
+        buffers = {}
+        for key in rows.stored_keys(BUFFER):
             (lateness,) = _NUMBER.unpack(key[1:])
-            lane = lanes[lateness] = cls(rows, lateness)
-            lane._state = msgspec.msgpack.decode(rows[key], type=_State)
-            for page_key in rows.stored_keys(lane._page_prefix):
-                lane._pages(*_NUMBER.unpack_from(page_key, len(lane._page_prefix))).reopen(page_key)
-        return lanes
+            buffer = buffers[lateness] = cls(rows, lateness)
+            buffer._state = msgspec.msgpack.decode(rows[key], type=_State)
+            for page_key in rows.stored_keys(buffer._page_prefix):
+                buffer._pages(*_NUMBER.unpack_from(page_key, len(buffer._page_prefix))).reopen(page_key)
+        return buffers
 
     def __bool__(self) -> bool:
         return any(self._waiting.values())
@@ -58,7 +58,7 @@ class Lane:
         """The wall time through which all arrivals have left."""
         return self._state.as_of
 
-    def add(self, events: Table) -> None:
+    def add(self, events: Structs) -> None:
         """These arrive with the next cut to be closed."""
         self._pages(self._state.first + len(self._state.cuts)).push(in_time_order(events))
 
@@ -68,7 +68,7 @@ class Lane:
         if not cuts or cut.asked - cuts[-1].asked >= self._lateness // _CUTS_PER_LATENESS:
             cuts.append(cut)
 
-    def leaving(self) -> Iterator[Table | None]:
+    def leaving(self) -> Iterator[Structs | None]:
         """Every event that is due, in pieces that are each in time order. None is a pause in long work."""
         state = self._state
         while state.cuts:
@@ -132,9 +132,9 @@ def _latest_by_slot(pages: Pages) -> tuple[Ints, Ints]:
     slots, times = np.empty(0, np.int64), np.empty(0, np.int64)
     for page in pages:
         events = pages.read(page)
-        last = events.take(ends_of_runs(events["slot"]))
+        last = events.take(group_ends(events["slot"]))
         slots, times = np.append(slots, last["slot"]), np.append(times, last["time"])
         order = np.lexsort((times, slots))
-        order = order[ends_of_runs(slots[order])]
+        order = order[group_ends(slots[order])]
         slots, times = slots[order], times[order]
     return slots, times

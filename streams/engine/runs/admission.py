@@ -8,9 +8,9 @@ from streams.engine.events import EXPOSURE, make_events, route
 from streams.engine.log import Label, Skipped, Subject, Unusable
 from streams.engine.ordering.inbox import Arrived
 from streams.engine.reports import Reject
-from streams.engine.runs.registry import Roster
+from streams.engine.runs.registry import RunRegistry
 from streams.engine.runs.run import Run
-from streams.model.arrays import Ints, Table, join
+from streams.model.arrays import Ints, Structs, join
 
 Tallies = dict[str, dict[str, int]]
 """A shard's totals since it began: items `read`, `ignored` outside any run, and `rejected`, each by reason."""
@@ -21,15 +21,15 @@ _TOO_MANY = Unusable("too_many_experiments", "too many undeclared experiments ar
 
 
 class Admission:
-    def __init__(self, roster: Roster, tallies: Tallies) -> None:
-        self._roster, self._tallies = roster, tallies
+    def __init__(self, registry: RunRegistry, tallies: Tallies) -> None:
+        self._registry, self._tallies = registry, tallies
         self._routes: dict[Label, int] = {}
-        self._endings = roster.endings
+        self._endings = registry.endings
 
-    def admit(self, batch: list[Arrived], now: int, horizon: int, rejects: list[Reject]) -> dict[int, Table]:
+    def admit(self, batch: list[Arrived], now: int, horizon: int, rejects: list[Reject]) -> dict[int, Structs]:
         """The events that are to wait, by their run's lateness."""
-        if self._endings != self._roster.endings or len(self._routes) > _MOST_ROUTES:
-            self._endings, self._routes = self._roster.endings, {}
+        if self._endings != self._registry.endings or len(self._routes) > _MOST_ROUTES:
+            self._endings, self._routes = self._registry.endings, {}
         routes = np.concatenate([self._route_all(arrived, now, rejects) for arrived in batch])
         items = join([arrived.items for arrived in batch])
         self._tally("read", "items", len(items))
@@ -37,7 +37,7 @@ class Admission:
         too_old = (items["stamp"] < horizon) & (routes != _SET_ASIDE)
         for run, count in self._runs(routes[too_old]):
             run.screen.ignore("before_start", count)
-            self._roster.touch(run)
+            self._registry.touch(run)
         waits = (routes != _SET_ASIDE) & ~too_old
         if not waits.all():
             routes, items = routes[waits], items.compress(waits)
@@ -45,7 +45,7 @@ class Admission:
         slots_by_lateness = defaultdict(list)
         for run, count in self._runs(routes):
             run.waiting, run.last_arrival = run.waiting + count, now
-            self._roster.touch(run, report=False)
+            self._registry.touch(run, report=False)
             slots_by_lateness[run.settings.lateness].append(run.slot)
         events = make_events(routes, items, now)
         if len(slots_by_lateness) == 1:
@@ -55,7 +55,7 @@ class Admission:
     def _runs(self, routes: Ints) -> list[tuple[Run, int]]:
         slots, counts = np.unique(routes >> 32, return_counts=True)
         return [
-            (self._roster.by_slot[slot], count) for slot, count in zip(slots.tolist(), counts.tolist(), strict=True)
+            (self._registry.by_slot[slot], count) for slot, count in zip(slots.tolist(), counts.tolist(), strict=True)
         ]
 
     def _route_all(self, arrived: Arrived, now: int, rejects: list[Reject]) -> Ints:
@@ -81,7 +81,7 @@ class Admission:
         if isinstance(label, Unusable):
             return label
         if isinstance(label, Subject):
-            run = self._roster.find(label.experiment, now)
+            run = self._registry.find(label.experiment, now)
             if isinstance(run, Run):
                 return self._fate_in(run, label, count, now)
             if run == _TOO_MANY.reason:
@@ -97,7 +97,7 @@ class Admission:
             metric = EXPOSURE if subject.exposure else metrics.index(subject.metric) if metrics else 0
             return route(run.slot, arms.index(subject.arm), metric)
         run.last_arrival = now
-        self._roster.touch(run)
+        self._registry.touch(run)
         if subject.arm in arms:
             run.screen.ignore("other_metric", count)
             return None

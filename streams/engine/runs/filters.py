@@ -9,14 +9,14 @@ from streams.engine.events import CONTROL, EXPOSURE, MIXER
 from streams.engine.evidence.counted import Counted
 from streams.engine.storage.rows import SEEN, Rows
 from streams.engine.storage.seen import Seen
-from streams.model.arrays import Flags, Hashes, Ints, Table
+from streams.model.arrays import Flags, Hashes, Ints, Structs
 from streams.model.settings import Settings
 from streams.model.time import LONG_AGO, MINUTE
 
 _MOST_AHEAD = MINUTE
 
 
-class Screen(Struct, array_like=True):
+class EventFilter(Struct, array_like=True):
     slot: int
     ignored: dict[str, int] = {}
     late: int = 0
@@ -28,7 +28,7 @@ class Screen(Struct, array_like=True):
         if count:
             self.ignored[reason] = self.ignored.get(reason, 0) + count
 
-    def pass_through(self, events: Table, ticks: Ints, settings: Settings, rows: Rows) -> Counted:
+    def pass_through(self, events: Structs, ticks: Ints, settings: Settings, rows: Rows) -> Counted:
         time, arrival, metric = events["time"], events["arrival"], events["metric"]
         moment = np.where(time > arrival + _MOST_AHEAD, arrival, time)
         counts = np.ones(len(events), bool)
@@ -73,7 +73,7 @@ class Screen(Struct, array_like=True):
             self.ignore(reason, len(repeats))
             counts[repeats] = False
 
-    def _phases(self, counts: Flags, events: Table, moment: Ints, settings: Settings) -> Ints:
+    def _phases(self, counts: Flags, events: Structs, moment: Ints, settings: Settings) -> Ints:
         phase = np.zeros(len(events), np.int64)
         if not settings.ramp and all(settings.weights):
             return phase

@@ -22,7 +22,7 @@ class Ended(msgspec.Struct, array_like=True):
     declared: bool = False
 
 
-class Roster:
+class RunRegistry:
     def __init__(self, rows: Rows, policy: Policy, next_slot: int) -> None:
         self._rows, self._policy = rows, policy
         self.next_slot = next_slot

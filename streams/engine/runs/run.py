@@ -8,9 +8,9 @@ from streams.engine.evidence.comparison import Comparison
 from streams.engine.evidence.counted import Counted
 from streams.engine.evidence.guards.split import SplitCheck, SplitState, WrongSplit
 from streams.engine.reports import ComparisonStatus, Reports, RunName, Status, Trace
-from streams.engine.runs.filters import Screen
+from streams.engine.runs.filters import EventFilter
 from streams.engine.storage.rows import Rows
-from streams.model.arrays import Ints, Table
+from streams.model.arrays import Ints, Structs
 from streams.model.settings import Settings
 
 _MOST_UNKNOWN_ARMS = 10
@@ -22,7 +22,7 @@ class Run(Struct):
     settings: Settings
     declared_as: int | None
     """The run number in its definition, which is behind `number` if the definition's author missed a run."""
-    screen: Screen
+    screen: EventFilter
     comparisons: list[Comparison]
     last_arrival: int
     waiting: int = 0
@@ -35,7 +35,7 @@ class Run(Struct):
     @classmethod
     def begin(cls, name: RunName, slot: int, declared_as: int | None, now: int) -> "Run":
         comparisons = [Comparison(arm, metric) for arm, metric in name.settings.comparisons]
-        return cls(*name, declared_as, Screen(slot), comparisons, now)
+        return cls(*name, declared_as, EventFilter(slot), comparisons, now)
 
     @property
     def slot(self) -> int:
@@ -49,7 +49,7 @@ class Run(Struct):
         if arm in self.unknown_arms or len(self.unknown_arms) < _MOST_UNKNOWN_ARMS:
             self.unknown_arms[arm] = self.unknown_arms.get(arm, 0) + count
 
-    def count(self, events: Table, ticks: Ints, rows: Rows, reports: Reports, estimates: str) -> None:
+    def count(self, events: Structs, ticks: Ints, rows: Rows, reports: Reports, estimates: str) -> None:
         """Count `events` in the order given, and evaluate after each tick."""
         self.waiting -= len(events)
         counted, exposures = self.screen.pass_through(events, ticks, self.settings, rows), None
@@ -116,5 +116,5 @@ class Run(Struct):
             own |= (counted.arm == CONTROL) & has_traffic[counted.phase]
         return counted.where((own & (counted.metric == comparison.metric)).nonzero()[0])
 
-    def _trace(self, comparison: Comparison, readings: Table) -> Trace:
+    def _trace(self, comparison: Comparison, readings: Structs) -> Trace:
         return Trace(self.name, comparison.arm, comparison.metric, readings)

@@ -6,7 +6,7 @@ from typing import Protocol
 # The first byte of each key says what the row holds.
 HEAD = b"h"
 ENVELOPE = b"e"
-LANE = b"l"
+BUFFER = b"l"
 PAGE = b"p"
 RUN = b"r"
 SEEN = b"s"

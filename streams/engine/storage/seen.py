@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streams.engine.storage.rows import Rows
-from streams.model.arrays import Flags, Hashes, starts_of_runs
+from streams.model.arrays import Flags, Hashes, group_starts
 
 _ROOT_CAPACITY = 512
 _CAPACITY = 8192
@@ -26,7 +26,7 @@ class Seen:
         """Add `hashes`, and flag each one that was seen before, earlier in this array included."""
         order = hashes.argsort()
         ascending = hashes[order]
-        starts = starts_of_runs(ascending.view(np.int64))
+        starts = group_starts(ascending.view(np.int64))
         if len(starts) < len(hashes):
             order, ascending = np.minimum.reduceat(order, starts), ascending[starts]
         fresh = np.ones(len(ascending), bool)

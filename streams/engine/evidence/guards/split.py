@@ -13,7 +13,7 @@ from msgspec import Struct
 import monitor
 from streams.engine.events import CONTROL
 from streams.engine.evidence.counted import Counted, Stretch
-from streams.model.arrays import Ints, ends_of_runs
+from streams.model.arrays import Ints, group_ends
 from streams.model.settings import Settings
 from streams.model.time import LONG_AGO
 
@@ -55,7 +55,7 @@ class SplitCheck:
         return stretch._replace(ratio=np.clip(ratio, stretch.ratio, _GREATEST_RATIO))
 
     def _add(self, phase: int, exposures: Counted) -> None:
-        ends, arms = ends_of_runs(exposures.tick), len(self._settings.arms)
+        ends, arms = group_ends(exposures.tick), len(self._settings.arms)
         before = self._state.exposures.get(phase, [0] * arms)
         added = (exposures.arm[:, None] == np.arange(arms)).cumsum(axis=0)[ends]
         ticks, counts = np.append(LONG_AGO, exposures.tick[ends]), np.vstack([before, before + added])
