@@ -1,12 +1,16 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint bench unleash
+.PHONY: demo test quick lint bench unleash
 
 demo: .venv-demo/installed
 	.venv-demo/bin/armwatch demo
 
 test: .venv/installed
 	.venv/bin/pytest -n 2 --dist worksteal
+
+# The tests that need no broker, browser or other server.
+quick: .venv/installed
+	.venv/bin/pytest -n 2 --dist worksteal -m 'not slow'
 
 lint: .venv/installed
 	.venv/bin/ruff check .

@@ -10,9 +10,10 @@ from benchmarks.scenarios import SCENARIOS, START, Scenario, Traffic
 from monitor import rules
 from streams.config.experiments import read_settings
 from streams.engine.log import ITEM, Cut, Entry, Envelope, Label, Subject, Watermarks
+from streams.engine.policy import Policy
 from streams.engine.shard import Shard
 from streams.engine.storage.rows import MemoryStore
-from streams.model.settings import Policy, Settings
+from streams.model.settings import Settings
 
 _CUTS = 100
 

@@ -1,6 +1,7 @@
 import time
 
+from streams.model.time import Time
 
-def now() -> int:
-    """Microseconds since the Unix epoch."""
-    return time.time_ns() // 1000
+
+def now() -> Time:
+    return Time(time.time_ns() // 1000)

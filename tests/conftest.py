@@ -1,3 +1,4 @@
+import os
 import subprocess
 
 import pytest
@@ -13,6 +14,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "broker" in item.fixturenames:
+            item.add_marker("slow")
+
+
 def _docker_answers():
     try:
         return subprocess.run(["docker", "info"], capture_output=True, timeout=20).returncode == 0
@@ -23,7 +31,9 @@ def _docker_answers():
 @pytest.fixture(scope="session")
 def broker(tmp_path_factory):
     """The address of a real Kafka. Tests that stop or secure their broker start a `LocalBroker` of their own."""
-    if _docker_answers():
+    if running := os.environ.get("ARMWATCH_TEST_BROKER"):
+        yield running
+    elif _docker_answers():
         from testcontainers.kafka import KafkaContainer
 
         container = KafkaContainer().with_kraft().with_env("KAFKA_AUTO_CREATE_TOPICS_ENABLE", "false")

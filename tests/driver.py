@@ -6,15 +6,16 @@ import orjson
 
 from streams.config.file import parse_config
 from streams.engine.log import Cut, Watermarks
+from streams.engine.policy import Policy
 from streams.engine.shard import Shard
 from streams.engine.storage.rows import MemoryStore
 from streams.experiments import life_cycle
-from streams.ingest.definitions import encode_definition, parse_definitions
+from streams.ingest.definitions import parse_definitions
 from streams.ingest.mapping import parse_records
 from streams.ingest.routing import decode_entry, make_envelopes
+from streams.model.definitions import encode_definition
 from streams.model.records import Records
-from streams.model.settings import Policy
-from streams.model.time import format_time
+from streams.model.time import Time, format_time
 from streams.output.rendering import render
 
 T0 = 1_800_000_000
@@ -22,7 +23,7 @@ EVENTS, DEFINITIONS = "events", "definitions"
 
 
 def micros(seconds):
-    return T0 * 10**6 + round(seconds * 10**6)
+    return Time(T0 * 10**6 + round(seconds * 10**6))
 
 
 def iso(seconds):
@@ -83,7 +84,7 @@ class Driver:
 
     def make_cut(self, maker=1, skew=0, **marks):
         topics = {name: Watermarks("id", [0] * len(logs), list(map(len, logs))) for name, logs in self.logs.items()}
-        clock = micros(self.now + skew)
+        clock = int(micros(self.now + skew))
         return Cut(maker, clock, clock, clock, topics | marks)
 
     def cut(self, after=0, **options):

@@ -1,9 +1,11 @@
 """Real armwatch processes and real clients, on a real broker, under a name of their own."""
 
+import os
 import subprocess
 import sys
 import time
 import uuid
+from concurrent.futures import wait
 from contextlib import ExitStack, closing
 
 import numpy as np
@@ -12,7 +14,7 @@ from confluent_kafka.admin import NewTopic
 
 from streams import wallclock
 from streams.children import child
-from streams.config.file import Connection
+from streams.config.kafka import Connection
 from streams.experiments.following import Follower
 from streams.experiments.view import StatusView
 from streams.kafka.cluster import Cluster
@@ -72,12 +74,19 @@ class Rig(ExitStack):
         self.config = folder / "armwatch.toml"
         self.configure("")
         self.logs = {}
+        if os.environ.get("ARMWATCH_TEST_BROKER") == broker:
+            self.callback(self._delete_topics)
         self._producer, self._follower, self._view = None, None, StatusView()
 
     def __exit__(self, kind, *details):
         for path in self.logs.values() if kind else ():
             print(f"--- {path.name}\n{path.read_text()[-3000:]}")
         return super().__exit__(kind, *details)
+
+    def _delete_topics(self):
+        """A broker that outlives the tests would otherwise fill up."""
+        if own := [topic for topic in self.cluster.admin.list_topics().topics if topic.startswith(self.name)]:
+            wait(self.cluster.admin.delete_topics(own).values(), 10)
 
     def configure(self, text):
         self.config.write_text(f'topics = ["{self.topic}"]\n{text}')

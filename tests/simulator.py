@@ -13,8 +13,8 @@ from streams.engine import shard
 from streams.engine.ordering import pages, reorder_buffer
 from streams.engine.storage import seen
 from streams.engine.storage.rows import BUFFER, ENVELOPE, PAGE, MemoryStore
-from tests import reference
 from tests.driver import DEFINITIONS, EVENTS, Driver, event, iso
+from tests.reference import counting as reference
 
 LATENESS = {"harmful": 2, "harmless": 2, "patient": 3}
 CONFIG = '[defaults]\nestimates = "all"\n[experiments.harmful]\n[experiments.patient]\nlateness = "3s"\n'

@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.speed import draining, functions, live, workload
 from benchmarks.speed.draining import Drain
-from streams.config.file import Connection
+from streams.config.kafka import Connection
 from streams.dev.broker import LocalBroker, free_port
 from streams.kafka.cluster import Cluster
 

@@ -16,7 +16,8 @@ import psutil
 from benchmarks.speed.workload import MAPPING, Backlog
 from streams import wallclock
 from streams.children import child
-from streams.config.file import Config, Connection
+from streams.config.file import Config
+from streams.config.kafka import Connection
 from streams.dev.java import KAFKA_VERSION, class_path, find_java
 from streams.experiments.following import Follower
 from streams.experiments.view import StatusView

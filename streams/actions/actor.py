@@ -1,4 +1,4 @@
-"""Carries the scheduler out, and records each outcome in Kafka. Of several processes, one acts and the rest stand by."""
+"""Performs due actions, and records each outcome in Kafka. Of several processes, one acts and the rest stand by."""
 
 import logging
 from collections.abc import Mapping

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from streams.actions.base import ActionFailed, BaseAction
-from streams.config.experiments import describe_settings
 from streams.experiments.view import StatusView
+from streams.model import codec
+from streams.model.messages import SCHEMA
 from streams.model.time import HOUR, SECOND, format_time, parse_time
 from streams.output.figures import Json
-from streams.output.rendering import SCHEMA
 
 _LONGEST_BACKOFF_S = 60
 
@@ -77,7 +77,7 @@ class ActionScheduler:
             if identity in self._closed:
                 continue
             stored = self._view.definitions.get(decision["experiment"])
-            settings = describe_settings(stored.settings) if stored else decision["settings"]
+            settings = codec.to_plain(stored.settings) if stored else decision["settings"]
             tasks, moot = self._tasks.setdefault(identity, {}), self._why_moot(decision)
             for name in (decision["settings"] if moot else settings)["actions"]:
                 tasks.setdefault(name, Task(decision, name))

@@ -1,13 +1,15 @@
 """The command line: wiring and printing only. Each command imports what it needs as it runs, so `--help` is quick."""
 
+import importlib
 import os
+import pkgutil
 import signal
 import sys
 from typing import NoReturn
 
 import click
 
-from streams.cli import act, analyze, broker, check, demo, experiments, paper, plan, replay, run, send, status
+from streams.cli import commands
 from streams.errors import Failure, InputError
 from streams.model.text import printable
 
@@ -18,8 +20,8 @@ def armwatch() -> None:
     """Stops harmful A/B experiments, with an anytime-valid Poisson test on adverse events in Kafka."""
 
 
-for _module in act, analyze, broker, check, demo, experiments, paper, plan, replay, run, send, status:
-    armwatch.add_command(_module.command)
+for _found in pkgutil.iter_modules(commands.__path__):
+    armwatch.add_command(importlib.import_module(f"{commands.__name__}.{_found.name}").command)
 
 
 def main() -> None:

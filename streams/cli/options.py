@@ -91,7 +91,7 @@ def connect(config: Config) -> Cluster:
 def file_layout(config: Config, maps: Sequence[str], source: str | None, date_order: str | None) -> Layout:
     from streams.ingest.columns import FIELDS
     from streams.ingest.files.events import Layout
-    from streams.model.validation import suggest
+    from streams.model.names import suggest
 
     columns = {}
     for each in maps:

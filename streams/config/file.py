@@ -8,14 +8,16 @@ from typing import Annotated, Any
 
 import msgspec
 
-from streams.config.experiments import check_name, read_settings
-from streams.config.secrets import Secret
+from streams.config.experiments import read_settings
+from streams.config.http import Http, read_http
+from streams.config.kafka import Connection, read_connection
 from streams.errors import InputError
 from streams.ingest.encodings import decode_text
 from streams.ingest.expressions import compile_expression
 from streams.ingest.mapping import EXPRESSIONS, Source
+from streams.model.names import check_name, suggest
 from streams.model.settings import Settings
-from streams.model.validation import at_key, choice, read_table, suggest
+from streams.model.validation import at_key, read_table
 
 DEFAULT_TOPIC = "adverse-events"
 _TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,200}")
@@ -35,44 +37,10 @@ class _File(msgspec.Struct):
     http: dict[str, Any] = {}
 
 
-class _HttpTable(msgspec.Struct):
-    token_env: str | None = None
-    token_file: str | None = None
-
-
-class _KafkaTable(msgspec.Struct):
-    broker: str | list[str] | None = None
-    protocol: str = "PLAINTEXT"
-    ca_file: str | None = None
-    cert_file: str | None = None
-    key_file: str | None = None
-    key_password_env: str | None = None
-    key_password_file: str | None = None
-    mechanism: str | None = None
-    username: str | None = None
-    password_env: str | None = None
-    password_file: str | None = None
-    create_topics: bool = True
-
-
 _SourceTable = msgspec.defstruct(
     "_SourceTable",
     [*((key, str | None, None) for key in ("topic", *EXPRESSIONS)), ("arm_names", dict[str, str], {})],
 )
-
-
-@dataclass(frozen=True)
-class Connection:
-    broker: str | None = None
-    protocol: str = "PLAINTEXT"
-    ca_file: Path | None = None
-    cert_file: Path | None = None
-    key_file: Path | None = None
-    key_password: Secret | None = None
-    mechanism: str | None = None
-    username: str | None = None
-    password: Secret | None = None
-    create_topics: bool = True
 
 
 @dataclass(frozen=True)
@@ -83,11 +51,11 @@ class Config:
     watch_undeclared: bool = True
     defaults: Settings = field(default_factory=Settings)
     experiments: dict[str, Settings] = field(default_factory=dict)
-    kafka: Connection = Connection()
+    kafka: Connection = field(default_factory=Connection)
     sources: dict[str, Source] = field(default_factory=dict)
     actions: dict[str, dict[str, Any]] = field(default_factory=dict)
     max_stops_per_hour: int = 10
-    http_token: Secret | None = None
+    http: Http = field(default_factory=Http)
     folder: Path = Path()
     """Paths in the file are relative to this."""
 
@@ -120,14 +88,13 @@ def parse_config(text: str, folder: Path = Path()) -> Config:
     experiments = {}
     for name, table in file.experiments.items():
         with at_key("experiments"):
-            check_name(name)
+            check_name(name, repr(name[:20]))
         settings = read_settings(table, f"experiments.{name}", file.defaults)
         experiments[name] = msgspec.structs.replace(settings, flag=settings.flag or name)
         # A file of experiments alone cannot know the actions: `act` has those.
         for action in settings.actions if file.actions else ():
             if action not in file.actions:
                 raise InputError(f"experiments.{name}.actions: no action {action!r}{suggest(action, file.actions)}")
-    http = read_table(file.http, _HttpTable, "http")
     return Config(
         name=check_topic_name(file.name, "name"),
         shards=file.shards,
@@ -135,11 +102,11 @@ def parse_config(text: str, folder: Path = Path()) -> Config:
         watch_undeclared=file.watch_undeclared,
         defaults=defaults,
         experiments=experiments,
-        kafka=_connection(read_table(file.kafka, _KafkaTable, "kafka"), folder),
+        kafka=read_connection(file.kafka, folder),
         sources={name: _source(name, table) for name, table in file.sources.items()},
         actions=file.actions,
         max_stops_per_hour=file.max_stops_per_hour,
-        http_token=Secret.named("http.token", http.token_env, http.token_file, folder),
+        http=read_http(file.http, folder),
         folder=folder,
     )
 
@@ -160,34 +127,3 @@ def _source(name: str, raw: dict[str, Any]) -> Source:
     if "assignments" in expressions and {"experiment", "arm"} & expressions.keys():
         raise InputError(f"{path}: give `assignments`, or `experiment` and `arm`, not both")
     return Source(name, check_topic_name(table["topic"] or name, path), expressions, table["arm_names"])
-
-
-def _connection(table: _KafkaTable, folder: Path) -> Connection:
-    with at_key("kafka.protocol"):
-        protocol = choice(table.protocol.upper(), ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"))
-    password = Secret.named("kafka.password", table.password_env, table.password_file, folder)
-    login = {"mechanism": table.mechanism, "username": table.username, "password_env": password}
-    files = {"ca_file": table.ca_file, "cert_file": table.cert_file, "key_file": table.key_file}
-    for key, value in login.items():
-        if protocol.startswith("SASL") != bool(value):
-            raise InputError(f"kafka.{key}: protocol {protocol} {'does not use' if value else 'needs'} it")
-    for key, value in files.items():
-        if value and not protocol.endswith("SSL"):
-            raise InputError(f"kafka.{key}: protocol {protocol} does not use it; set protocol to SSL or SASL_SSL")
-    if bool(table.cert_file) != bool(table.key_file):
-        raise InputError("kafka: give both cert_file and key_file, or neither")
-    with at_key("kafka.mechanism"):
-        mechanism = table.mechanism and choice(table.mechanism.upper(), ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"))
-    ca_file, cert_file, key_file = (folder / name if name else None for name in files.values())
-    return Connection(
-        broker=",".join(table.broker) if isinstance(table.broker, list) else table.broker,
-        protocol=protocol,
-        ca_file=ca_file,
-        cert_file=cert_file,
-        key_file=key_file,
-        key_password=Secret.named("kafka.key_password", table.key_password_env, table.key_password_file, folder),
-        mechanism=mechanism,
-        username=table.username,
-        password=password,
-        create_topics=table.create_topics,
-    )

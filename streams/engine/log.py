@@ -1,17 +1,19 @@
 """The two kinds of entry in a shard's log: envelopes of events, and cuts."""
 
+from typing import Any
+
 import numpy as np
 from msgspec import Struct
 
 from streams.model.arrays import Structs
-from streams.model.settings import Definition
 
 
 class Subject(Struct, frozen=True, array_like=True, tag=0, gc=False):
-    """What an event is about."""
+    """What an event is about, as its record spells it. Only the run can tell whether it needs an arm."""
 
-    experiment: str
-    arm: str
+    experiment: str | None
+    """None for an event that is to be joined: it goes to every shard, and counts wherever its unit is enrolled."""
+    arm: str | None
     metric: str | None = None
     exposure: bool = False
 
@@ -21,6 +23,10 @@ class Unusable(Struct, frozen=True, array_like=True, tag=1, gc=False):
 
     reason: str
     detail: str
+    subject: Subject | None = None
+    """As much as could be read. The item then goes where that subject's would, so that runs know what they miss."""
+    is_echo: bool = False
+    """Another event of a record that already has its one reject."""
 
 
 class Skipped(Struct, frozen=True, array_like=True, tag=2, gc=False):
@@ -29,17 +35,28 @@ class Skipped(Struct, frozen=True, array_like=True, tag=2, gc=False):
     reason: str
 
 
-class Declared(Struct, frozen=True, array_like=True, tag=3):
-    definition: Definition
+class DeclaredInVersion1(Struct, frozen=True, array_like=True, tag=3):
+    """No longer written."""
+
+    definition: dict[str, Any]
 
 
-Label = Subject | Unusable | Skipped | Declared
+class Declared(Struct, frozen=True, array_like=True, tag=4, gc=False):
+    experiment: str
+    record: bytes
+    """A valid definition, as it is stored."""
+
+
+Label = Subject | Unusable | Skipped | Declared | DeclaredInVersion1
+
+UNDATED = -1
+"""The time of an unusable item, if it has none that can be read."""
 
 ITEM = np.dtype(
     [
         ("label", "<i8"),  # an index into the envelope's labels
         ("offset", "<i8"),  # of its record; one record may hold several events
-        ("stamp", "<i8"),  # the record's timestamp
+        ("stamp", "<i8"),  # the record's timestamp, negative if it has none
         ("time", "<i8"),
         ("id", "<u8"),  # a hash, or 0 if absent
         ("unit", "<u8"),  # likewise
@@ -56,6 +73,8 @@ class Envelope(Struct, frozen=True, array_like=True, tag=0):
     end: int
     labels: list[Label] = []
     packed: bytes = b""
+    is_home: bool = True
+    """Of all the shards that get these offsets' joined events, only this one tallies or rejects them."""
 
     @property
     def items(self) -> Structs:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streams.model.arrays import Structs
+from streams.model.messages import Heartbeat
 from streams.model.settings import Settings
 
 READING = np.dtype(
@@ -24,6 +25,10 @@ READING = np.dtype(
     ]
 )
 """One comparison after one evaluation."""
+
+
+Tallies = dict[str, dict[str, int]]
+"""A shard's totals since it began: items `read`, `ignored` outside any run, and `rejected`, each by reason."""
 
 
 class RunName(NamedTuple):
@@ -70,14 +75,6 @@ class Reject(NamedTuple):
     topic: str
     partition: int
     offset: int
-
-
-class Heartbeat(NamedTuple):
-    as_of: int | None
-    as_of_by_lateness: dict[int, int | None]
-    """Earlier times than `as_of`, for runs of a lateness whose events are waiting."""
-    waiting_for: list[str]
-    tallies: dict[str, dict[str, int]]
 
 
 @dataclass

@@ -13,22 +13,21 @@ import msgspec
 import numpy as np
 
 from streams.engine.events import by_slot, with_ties_settled
-from streams.engine.log import Declared, Entry, Envelope, Unusable
+from streams.engine.log import Entry, Envelope
 from streams.engine.ordering.inbox import Arrived, Inbox
 from streams.engine.ordering.pages import PAGE_EVENTS
 from streams.engine.ordering.progress import MOST_PENDING_CUTS, PendingCut, Progress
 from streams.engine.ordering.reorder_buffer import POP_EVENTS, ReorderBuffer
-from streams.engine.reports import Heartbeat, Reject, Reports
-from streams.engine.runs.admission import Admission, Tallies
-from streams.engine.runs.registry import RunRegistry
-from streams.engine.runs.run import Run
+from streams.engine.policy import Policy
+from streams.engine.reports import Reports, Tallies
+from streams.engine.stages import Stages
 from streams.engine.storage.rows import HEAD, Changes, Rows, Store
 from streams.errors import NewerFormat
-from streams.model.arrays import Ints, Structs, group_starts, join
-from streams.model.settings import Policy
+from streams.model.arrays import Ints, Structs, join
+from streams.model.messages import Heartbeat
+from streams.model.time import as_time, format_duration
 
-STATE_VERSION = 1
-_MESSAGE_BYTES = 400
+STATE_VERSION = 2
 
 
 class _Versioned(msgspec.Struct):
@@ -54,11 +53,9 @@ class Shard:
         self._progress = self._head.progress
         self._definitions = policy.definitions_topic, 0
         self._inbox = Inbox(self._rows)
-        self._registry = RunRegistry(self._rows, policy, self._head.next_slot)
-        self._admission = Admission(self._registry, self._head.tallies)
+        self._stages = Stages(self._rows, policy, self._head.next_slot, self._head.tallies)
         self._buffers = ReorderBuffer.reopen_all(self._rows)
-        self._reports = Reports()
-        self._estimates = 0
+        self._head.version = STATE_VERSION
 
     @property
     def position(self) -> int:
@@ -72,12 +69,11 @@ class Shard:
 
     @property
     def has_decided(self) -> bool:
-        return bool(self._reports.decisions)
+        return self._stages.has_decided
 
     @property
     def uncommitted_bytes(self) -> int:
-        messages = self._estimates + len(self._reports.rejects)
-        return self._rows.changed_bytes + self._inbox.unsaved_bytes + messages * _MESSAGE_BYTES
+        return self._rows.changed_bytes + self._inbox.unsaved_bytes + self._stages.unreported_bytes
 
     def fold(self, entries: Iterable[tuple[int, Entry]]) -> Iterator[None]:
         """Take entries with their offsets, and do all the work that they allow, pausing after each bounded piece."""
@@ -95,25 +91,35 @@ class Shard:
         yield from self._work_through_cuts()
         yield from self._count_due()
 
+    def finish(self) -> None:
+        """For an analysis, once all is folded: no more input will come, so count what was waiting for more."""
+        self._stages.finish()
+
     def checkpoint(self) -> Checkpoint:
-        reports, self._reports, self._estimates = self._reports, Reports(), 0
-        farewells, changed = self._registry.save()
-        reports.statuses = farewells + [run.status(self._as_of(run)) for run in changed]
-        reports.heartbeat = Heartbeat(
-            self._progress.as_of,
-            {lateness: buffer.as_of for lateness, buffer in self._buffers.items()},
-            self._progress.waiting_for(),
-            {group: totals.copy() for group, totals in self._head.tallies.items()},
-        )
+        reports = self._stages.save(self._progress.as_of, self._as_of)
+        reports.heartbeat = self._heartbeat()
         self._inbox.save()
         for buffer in self._buffers.values():
             buffer.save()
-        self._head.next_slot = self._registry.next_slot
+        self._head.next_slot = self._stages.next_slot
         self._rows.put(HEAD, msgspec.msgpack.encode(self._head))
         return Checkpoint(self._rows.take_changes(), reports)
 
-    def _as_of(self, run: Run) -> int | None:
-        return self._buffers[run.settings.lateness].as_of if run.waiting else self._progress.as_of
+    def _as_of(self, lateness_us: int) -> int | None:
+        return self._buffers[lateness_us].as_of if lateness_us in self._buffers else self._progress.as_of
+
+    def _heartbeat(self) -> Heartbeat:
+        tallies = self._head.tallies
+        return Heartbeat(
+            shard=self._policy.shard,
+            as_of=as_time(self._progress.as_of),
+            as_of_by_lateness={format_duration(key): as_time(each.as_of) for key, each in self._buffers.items()},
+            waiting_for=self._progress.waiting_for(),
+            read=tallies.get("read", {}).get("items", 0),
+            ignored=dict(tallies.get("ignored", {})),
+            rejected=dict(tallies.get("rejected", {})),
+            unwatched=list(self._stages.unwatched),
+        )
 
     def _work_through_cuts(self) -> Iterator[None]:
         """Counting is put off for as long as no run changes, since it is cheaper in bulk and gives the same."""
@@ -123,7 +129,7 @@ class Shard:
             now, lacking = cut.moment.wall, progress.lacking(cut)
             if self._definitions in lacking:
                 return
-            if now >= self._registry.next_sweep or self._inbox.has(self._definitions, cut.high(self._definitions)):
+            if now >= self._stages.next_sweep or self._inbox.has(self._definitions, cut.high(self._definitions)):
                 yield from self._count_due()
                 self._update_runs(cut)
             yield from self._admit(cut)
@@ -132,19 +138,14 @@ class Shard:
             if progress.has_losses:
                 yield from self._count_due()
             if loss := progress.complete():
-                self._registry.hold_all(loss)
+                self._stages.hold_all(loss)
             for buffer in self._buffers.values():
                 buffer.close(cut.moment)
 
     def _update_runs(self, cut: PendingCut) -> None:
         for arrived in self._inbox.take(self._definitions, cut.high(self._definitions)):
-            for index, offset in arrived.items[["label", "offset"]].tolist():
-                match arrived.labels[index]:
-                    case Declared(definition):
-                        self._registry.apply(definition, cut.moment.wall)
-                    case Unusable(reason, detail):
-                        self._reports.rejects.append(Reject(reason, detail, *arrived.source, offset))
-        self._registry.sweep(cut.moment.wall)
+            self._stages.declare(arrived, cut.moment.wall)
+        self._stages.sweep(cut.moment.wall)
 
     def _admit(self, cut: PendingCut) -> Iterator[None]:
         batch, size = [], 0
@@ -161,7 +162,7 @@ class Shard:
             self._admit_batch(batch, cut)
 
     def _admit_batch(self, batch: list[Arrived], cut: PendingCut) -> None:
-        waiting = self._admission.admit(batch, cut.moment.wall, self._progress.horizon, self._reports.rejects)
+        waiting = self._stages.admit(batch, cut.moment.wall, self._progress.horizon)
         for lateness, events in waiting.items():
             if lateness not in self._buffers:
                 self._buffers[lateness] = ReorderBuffer(self._rows, lateness, self._progress.as_of)
@@ -176,26 +177,16 @@ class Shard:
                     pieces.append(piece)
                 size += PAGE_EVENTS if piece is None else len(piece)
                 if size >= POP_EVENTS // 2:
-                    self._count(pieces)
+                    self._count(lateness, pieces)
                     pieces, size = [], 0
                     yield
-            self._count(pieces)
+            self._count(lateness, pieces)
             if not buffer:
                 self._buffers.pop(lateness).save()
 
-    def _count(self, pieces: list[Structs]) -> None:
-        if not pieces:
-            return
-        events, ticks = _merged(pieces)
-        starts = group_starts(events["slot"]).tolist()
-        reported = len(self._reports.estimates)
-        for start, end in zip(starts, [*starts[1:], len(events)], strict=True):
-            # A run that has ended has already tallied the events that it left waiting.
-            if run := self._registry.by_slot.get(events["slot"].item(start)):
-                estimates = self._policy.estimates or run.settings.estimates
-                run.count(events[start:end], ticks[start:end], self._rows, self._reports, estimates)
-                self._registry.touch(run)
-        self._estimates += sum(len(trace.readings) for trace in self._reports.estimates[reported:])
+    def _count(self, lateness_us: int, pieces: list[Structs]) -> None:
+        if pieces:
+            self._stages.count(lateness_us, *_merged(pieces))
 
 
 def _merged(pieces: list[Structs]) -> tuple[Structs, Ints]:

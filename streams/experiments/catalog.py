@@ -3,22 +3,27 @@
 import random
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from streams.errors import Failure
 from streams.experiments.life_cycle import Catalog, Change
 from streams.experiments.view import StatusView
-from streams.ingest.definitions import decode_definition, encode_definition
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import read_topics
 from streams.kafka.writing import Interrupted, Transactions
-from streams.model.settings import Definition
+from streams.model.definitions import BadDefinition, Definition, decode_definition, encode_definition
 
 _ATTEMPTS = 10
 
 
 def read_definitions(cluster: Cluster) -> dict[str, Definition]:
     values = (value for records in read_topics(cluster, [cluster.topic("experiments")]) for value in records.values)
-    return {each.experiment: each for each in map(decode_definition, values) if each}
+    definitions = {}
+    for value in values:
+        with suppress(BadDefinition):
+            definition = decode_definition(value)
+            definitions[definition.experiment] = definition
+    return definitions
 
 
 def read_catalog(cluster: Cluster, now: int) -> Catalog:

@@ -5,13 +5,13 @@ One thread may update a view while another reads it.
 
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 
 import orjson
 
-from streams.ingest.definitions import decode_definition
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import Stalled, read_topics
-from streams.model.settings import Definition
+from streams.model.definitions import BadDefinition, Definition, decode_definition
 from streams.model.time import MINUTE, parse_duration, parse_time
 from streams.output.figures import Json
 
@@ -44,7 +44,8 @@ class StatusView:
     def update(self, kind: str, records: Iterable[tuple[bytes | None, bytes | None]]) -> None:
         for key, value in dict(records).items() if kind != "decisions" else records:
             if kind == "experiments":
-                if definition := decode_definition(value):
+                with suppress(BadDefinition):
+                    definition = decode_definition(value)
                     self.definitions[definition.experiment] = definition
             elif kind == "status" and key and value:
                 self._statuses[key] = value

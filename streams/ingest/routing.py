@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 from xxhash import xxh3_64_intdigest
 
 from streams.engine.log import Declared, Entry, Envelope, Label, Subject, Unusable
@@ -16,8 +17,9 @@ from streams.ingest.columns import Parsed
 from streams.model.arrays import Structs
 from streams.model.records import Records
 
-ENTRY_VERSION = 1
+ENTRY_VERSION = 2
 MOST_BYTES = 900_000
+_NOWHERE, _EVERYWHERE = -1, -2  # in place of a shard
 
 _decode = msgspec.msgpack.Decoder(Entry).decode
 
@@ -31,7 +33,7 @@ def decode_entry(value: bytes | None) -> Entry:
     if value and ENTRY_VERSION < value[0] < 32:
         raise NewerFormat("an entry in the shards topic", value[0], ENTRY_VERSION)
     try:
-        if value and value[0] == ENTRY_VERSION:
+        if value and 1 <= value[0] <= ENTRY_VERSION:
             entry: Entry = _decode(memoryview(value)[1:])
             return entry
     except (msgspec.DecodeError, ValueError):
@@ -39,6 +41,7 @@ def decode_entry(value: bytes | None) -> Entry:
     raise Failure("the shards topic holds a record that armwatch did not write")
 
 
+@lru_cache(maxsize=65_536)
 def shard_of(experiment: str, shards: int) -> int:
     """Part of the stored format: a run's state is where this puts it."""
     return xxh3_64_intdigest(experiment.encode()) % shards
@@ -46,54 +49,63 @@ def shard_of(experiment: str, shards: int) -> int:
 
 def make_envelopes(records: Records, parsed: Parsed, shards: int) -> Iterator[tuple[int, bytes]]:
     """Every shard gets the whole range of offsets, in one envelope or in consecutive pieces."""
-    labels, items = parsed.labels, _one_reject_each(parsed)
-    fallback = records.partition % shards
-    homes = np.array([fallback if (home := _home(label, shards)) is None else home for label in labels], np.uint16)[
-        items["label"]
-    ]
-    items = items.take(homes.argsort(kind="stable"))
-    ends = np.bincount(homes, minlength=shards).cumsum().tolist()
-    for shard, (first, end) in enumerate(zip([0, *ends[:-1]], ends, strict=True)):
-        for piece in _pieces(records, records.start, records.end, labels, items[first:end]):
+    labels, items = _one_reject_each(parsed)
+    home = records.partition % shards
+    places = {_NOWHERE: home, _EVERYWHERE: shards}
+    by_label = [places.get(place := _destination(label, shards), place) for label in labels]
+    destinations = np.array(by_label, np.uint16)[items["label"]]
+    ends = np.bincount(destinations, minlength=shards + 1).cumsum()
+    *own, joined = np.split(destinations.argsort(kind="stable"), ends[:-1])
+    for shard, rows in enumerate(own):
+        if len(joined):
+            rows = np.sort(np.concatenate([rows, joined]), kind="stable")
+        whole = Envelope(records.topic, records.partition, records.start, records.end, labels, is_home=shard == home)
+        for piece in _pieces(whole, items.take(rows)):
             yield shard, piece
 
 
 def whole_envelope(records: Records, parsed: Parsed) -> Envelope:
     """For a single shard in this process, where size is no matter."""
-    return Envelope(*records[:4], parsed.labels, _one_reject_each(parsed).tobytes())
+    labels, items = _one_reject_each(parsed)
+    return Envelope(*records[:4], labels, items.tobytes())
 
 
-@lru_cache(maxsize=65_536)
-def _home(label: Label, shards: int) -> int | None:
-    if type(label) is Subject:
-        return shard_of(label.experiment, shards)
-    return shard_of(label.definition.experiment, shards) if isinstance(label, Declared) else None
+def _destination(label: Label, shards: int) -> int:
+    about = label.subject if isinstance(label, Unusable) else label
+    if not isinstance(about, Subject | Declared):
+        return _NOWHERE
+    return _EVERYWHERE if about.experiment is None else shard_of(about.experiment, shards)
 
 
-def _one_reject_each(parsed: Parsed) -> Structs:
-    """A record with several events may be at fault in each of them."""
-    unusable = [index for index, label in enumerate(parsed.labels) if type(label) is Unusable]
+def _one_reject_each(parsed: Parsed) -> Parsed:
+    """A record with several events may be at fault in each of them. All but the first become echoes."""
+    unusable = {index: label for index, label in enumerate(parsed.labels) if type(label) is Unusable}
     if not unusable:
-        return parsed.items
-    rejected = np.isin(parsed.items["label"], unusable).nonzero()[0]
+        return parsed
+    rejected = np.isin(parsed.items["label"], list(unusable)).nonzero()[0]
     offsets = parsed.items["offset"][rejected]
-    return np.delete(parsed.items, rejected[1:][offsets[1:] == offsets[:-1]])
+    echoes = rejected[1:][offsets[1:] == offsets[:-1]]
+    if not len(echoes):
+        return parsed
+    items = parsed.items.copy()
+    items["label"][echoes] = len(parsed.labels) + np.searchsorted(list(unusable), items["label"][echoes])
+    return Parsed([*parsed.labels, *(replace(label, is_echo=True) for label in unusable.values())], items)
 
 
-def _pieces(records: Records, start: int, end: int, labels: list[Label], items: Structs) -> Iterator[bytes]:
+def _pieces(whole: Envelope, items: Structs) -> Iterator[bytes]:
     offsets = items["offset"]
     one_record = not len(items) or offsets[0] == offsets[-1]
     if one_record or items.nbytes <= MOST_BYTES:
-        used = np.zeros(len(labels), bool)
+        used = np.zeros(len(whole.labels), bool)
         used[items["label"]] = True
         own = items.copy()
         own["label"] = used.cumsum()[items["label"]] - 1
-        own_labels = [labels[index] for index in used.nonzero()[0].tolist()]
-        piece = encode_entry(Envelope(records.topic, records.partition, start, end, own_labels, own.tobytes()))
+        own_labels = [whole.labels[index] for index in used.nonzero()[0].tolist()]
+        piece = encode_entry(replace(whole, labels=own_labels, packed=own.tobytes()))
         if one_record or len(piece) <= MOST_BYTES:
             yield piece
             return
     middle = max(offsets.item(len(items) // 2), offsets.item(0) + 1)
     split = offsets.searchsorted(middle)
-    yield from _pieces(records, start, middle, labels, items[:split])
-    yield from _pieces(records, middle, end, labels, items[split:])
+    yield from _pieces(replace(whole, end=middle), items[:split])
+    yield from _pieces(replace(whole, start=middle), items[split:])

@@ -14,7 +14,7 @@ from typing import Any
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
-from streams.config.file import Connection
+from streams.config.kafka import Connection
 from streams.errors import Failure, InputError
 
 TIMEOUT_S = 10.0

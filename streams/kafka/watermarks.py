@@ -99,7 +99,7 @@ class WatermarkReader:
                 if message is None or ((error := message.error()) and error.code() != KafkaError._PARTITION_EOF):
                     continue
                 # A partition that is trimmed to nothing may have lost records of any age.
-                stamps.setdefault(message.partition(), wallclock.now() if error else message.timestamp()[1] * 1000)
+                stamps.setdefault(message.partition(), int(wallclock.now()) if error else message.timestamp()[1] * 1000)
                 consumer.pause([TopicPartition(topic, message.partition() or 0)])
         return max(stamps.values())
 

@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
+from typing import Self
 
 import numpy as np
 
@@ -26,6 +27,52 @@ _LOOSE_ZONE = re.compile(r"\s*(?:(?:UTC|GMT|Z|z)|(?:UTC|GMT)?([+-][0-9]{2}(?::?[
 _SPAN = re.compile(r"([0-9]{1,15}(?:\.[0-9]+)?)?\s*([a-z]+)")
 _UNITS = {"d": DAY, "h": HOUR, "min": MINUTE, "s": SECOND, "ms": MILLISECOND, "us": 1}
 _SPELLINGS = {"day": "d", "hour": "h", "hr": "h", "minute": "min", "m": "min", "second": "s", "sec": "s"}
+
+
+class Time(int):
+    """Microseconds since the Unix epoch, which a struct reads and writes as ISO 8601."""
+
+    __slots__ = ()
+
+    @classmethod
+    def read(cls, value: object) -> Self:
+        try:
+            return value if isinstance(value, cls) else cls(parse_time(value))
+        except ValueError as error:
+            raise ValueError(f"the time {error}; write it like 2026-03-01T00:00:00Z") from None
+
+    def __str__(self) -> str:
+        return f"{np.datetime64(int(self), 'us')}Z"
+
+
+class Duration(int):
+    """Microseconds, which a struct reads and writes as in "2s"."""
+
+    __slots__ = ()
+
+    @classmethod
+    def read(cls, value: object) -> Self:
+        return value if isinstance(value, cls) else cls(parse_duration(str(value)))
+
+    def __str__(self) -> str:
+        return format_duration(int(self))
+
+
+class Rate:
+    """So many `events` in each period, which a struct reads and writes as in "3/min"."""
+
+    def __init__(self, events: float, period_us: int) -> None:
+        self.events, self.period_us = events, period_us
+
+    @classmethod
+    def read(cls, value: object) -> Self:
+        return value if isinstance(value, cls) else cls(*parse_rate(str(value)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rate) and (self.events, self.period_us) == (other.events, other.period_us)
+
+    def __str__(self) -> str:
+        return f"{self.events:.15g}/{re.sub(r'^1(?![0-9])', '', format_duration(self.period_us))}"
 
 
 def parse_time(value: object) -> int:
@@ -65,8 +112,12 @@ def _from_epoch(number: int | float | Decimal) -> int:
     return round(scaled) if isinstance(scaled, float) else int(scaled)
 
 
+def as_time(time: int | None) -> Time | None:
+    return None if time is None else Time(time)
+
+
 def format_time(time: int | None) -> str | None:
-    return None if time is None else f"{np.datetime64(time, 'us')}Z"
+    return None if time is None else str(Time(time))
 
 
 def zoneless_times(times: Ints) -> list[bytes]:
@@ -104,7 +155,3 @@ def parse_rate(text: str) -> tuple[float, int]:
     except ValueError:
         pass
     raise ValueError(f'{text!r} is not a positive rate such as "3/min" or "100/h"')
-
-
-def format_rate(events: float, period: int) -> str:
-    return f"{events:.15g}/{re.sub(r'^1(?![0-9])', '', format_duration(period))}"

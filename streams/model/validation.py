@@ -1,44 +1,31 @@
-"""Checks a TOML table against a struct, with errors that name the key and suggest the near miss."""
+"""Checks a table against a struct, with errors that name the key and suggest the near miss."""
 
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from difflib import get_close_matches
-from typing import TypeVar
+from typing import Literal, TypeVar, get_args, get_origin
 
 import msgspec
 
 from streams.errors import InputError
+from streams.model import codec
+from streams.model.names import suggest
 
 Shape = TypeVar("Shape", bound=msgspec.Struct)
 
 _PLAIN_WORDS = {"str": "text", "float": "a number", "int": "a whole number", "bool": "true or false"}
-_PLAIN_WORDS |= {"object": "a table", "array": "a list"}
+_PLAIN_WORDS |= {"object": "a table", "array": "a list", "object | array": "a table or a list"}
+_PLAIN_WORDS |= {"int | float": "a number"}
 
 
 def read_table(table: object, shape: type[Shape], path: str) -> Shape:
-    """No error quotes a value, because it may be a secret in the wrong place."""
-    known = [each.encode_name for each in msgspec.structs.fields(shape)]
-    for key in table if isinstance(table, dict) else ():
-        if f"{key}_env" in known:
-            raise InputError(f"{_join(path, key)}: a secret cannot be written in the file; use {key}_env or {key}_file")
-        if key not in known:
-            raise InputError(f"{_join(path, key)}: unknown key{suggest(key, known)}")
+    """No error quotes a value of unknown meaning, because it may be a secret in the wrong place."""
+    if isinstance(table, dict):
+        _check_keys(table, shape, path)
     try:
-        return msgspec.convert(table, shape)
+        return codec.from_plain(table, shape)
     except msgspec.ValidationError as error:
-        problem, _, place = str(error).replace(" | null", "").partition(" - at `$")
-        problem = re.sub(r"`(\w+)`", lambda word: _PLAIN_WORDS.get(word[1], word[1]), problem)
-        problem = problem.replace("Object missing required field", "missing the key")
-        raise InputError(f"{_join(path, place.strip('`.'))}: {problem[0].lower()}{problem[1:]}") from None
-
-
-def suggest(word: str, known: Iterable[str]) -> str:
-    known = list(known)
-    near = get_close_matches(word, known, n=1) or [each for each in known if each.lower() == word.lower()]
-    if near:
-        return f"; did you mean {near[0]!r}?"
-    return f"; the choices are {', '.join(known)}" if 0 < len(known) <= 20 else ""
+        raise InputError(_in_plain_words(str(error), path)) from None
 
 
 def choice(value: str, choices: Iterable[str]) -> str:
@@ -54,6 +41,28 @@ def at_key(path: str) -> Iterator[None]:
         yield
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _check_keys(table: dict[str, object], shape: type[msgspec.Struct], path: str) -> None:
+    types = {each.encode_name: each.type for each in msgspec.structs.fields(shape)}
+    for key, value in table.items():
+        if f"{key}_env" in types:
+            raise InputError(f"{_join(path, key)}: a secret cannot be written in the file; use {key}_env or {key}_file")
+        if key not in types:
+            raise InputError(f"{_join(path, key)}: unknown key{suggest(key, types)}")
+        if get_origin(types[key]) is Literal and isinstance(value, str):
+            with at_key(_join(path, key)):
+                choice(value, get_args(types[key]))
+
+
+def _in_plain_words(message: str, path: str) -> str:
+    problem, _, place = message.replace(" | null", "").partition(" - at `$")
+    path = _join(path, place.strip("`."))
+    if own := re.match(r"([a-z_]+(?:\[\d+\])?): ", problem):  # from the struct's own checks
+        return f"{_join(path, own[1])}: {problem[own.end() :]}"
+    problem = re.sub(r"`([\w |]+)`", lambda word: _PLAIN_WORDS.get(word[1], word[1]), problem)
+    problem = problem.replace("Object missing required field", "missing the key")
+    return f"{path}: {problem[0].lower()}{problem[1:]}"
 
 
 def _join(path: str, key: str) -> str:

@@ -7,12 +7,14 @@ import numpy as np
 
 from streams.config.file import Config
 from streams.engine.log import ITEM, Cut, Declared, Entry, Envelope, Label, Watermarks
+from streams.engine.policy import Policy
 from streams.engine.reports import Reject, Status, Trace
 from streams.engine.shard import Shard
 from streams.engine.storage.rows import MemoryStore
 from streams.model import limits
-from streams.model.settings import Definition, Policy
-from streams.model.time import DAY
+from streams.model.definitions import Definition, encode_definition
+from streams.model.messages import Heartbeat
+from streams.model.time import DAY, Time
 from streams.output import rendering
 from streams.output.figures import Json
 
@@ -51,7 +53,7 @@ class Analysis:
         self._statuses: dict[str, Status] = {}
         self.rejects: list[Reject] = []
         """Those that only the engine can find, such as unknown arms, are among them."""
-        labels: list[Label] = [Declared(definition) for definition in definitions]
+        labels: list[Label] = [Declared(each.experiment, encode_definition(each)) for each in definitions]
         items = np.zeros(len(labels), ITEM)
         items["label"] = items["offset"] = np.arange(len(labels))
         self._declared = Watermarks("", [0], [len(labels)])
@@ -64,15 +66,16 @@ class Analysis:
     def finish(self, topics: Mapping[str, Watermarks], read: int, now: int) -> Result:
         marks = {**topics, _DEFINITIONS: self._declared}
         for clock in range(0, 4 * _LONGEST_WAIT, _LONGEST_WAIT):
-            self.add(Cut(0, clock, clock, now, marks))
-        tallies = self._collect()
+            self.add(Cut(0, clock, clock, int(now), marks))
+        self._shard.finish()
+        heartbeat = self._collect()
         decisions = sorted(
             rendering.decisions(self._decisions, self._name), key=lambda each: (each["time"], each["id"])
         )
         statuses = list(rendering.statuses([self._statuses[name] for name in sorted(self._statuses)], shard=None))
-        return Result(decisions, statuses, read, tallies.get("ignored", {}), tallies.get("rejected", {}), self._traces)
+        return Result(decisions, statuses, read, heartbeat.ignored, heartbeat.rejected, self._traces)
 
-    def _collect(self) -> dict[str, dict[str, int]]:
+    def _collect(self) -> Heartbeat:
         rows, reports = self._shard.checkpoint()
         self._store.write(rows)
         self._decisions += reports.decisions
@@ -80,8 +83,8 @@ class Analysis:
         self._traces += reports.estimates
         self.rejects += reports.rejects
         assert reports.heartbeat is not None
-        return reports.heartbeat.tallies
+        return reports.heartbeat
 
 
-def definitions_in(config: Config, now: int) -> list[Definition]:
+def definitions_in(config: Config, now: Time) -> list[Definition]:
     return [Definition(name, 1, settings, now) for name, settings in config.experiments.items()]

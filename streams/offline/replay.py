@@ -14,8 +14,8 @@ from streams.kafka.cluster import Cluster
 from streams.kafka.reading import read_ranges
 from streams.kafka.topics import require
 from streams.kafka.watermarks import WatermarkReader
+from streams.model.definitions import Definition
 from streams.model.records import Source
-from streams.model.settings import Definition
 from streams.model.time import format_time
 from streams.offline.analysis import Analysis, Result, definitions_in
 

@@ -48,7 +48,7 @@ class Sample:
                 self.rejected[label] += len(rows)
             elif isinstance(label, Skipped):
                 self.skipped[label.reason] += len(rows)
-            elif isinstance(label, Subject):
+            elif isinstance(label, Subject) and label.experiment and label.arm:
                 self.subjects[label] += len(rows)
                 self._items[label.experiment].append(items[rows])
                 if len(self.examples) < _EXAMPLES:
@@ -80,6 +80,7 @@ class Sample:
         arms: dict[str, Counter[str]] = defaultdict(Counter)
         metrics: dict[str, Counter[str]] = defaultdict(Counter)
         for subject, count in self.subjects.items():
+            assert subject.experiment and subject.arm
             arms[subject.experiment][subject.arm] += count
             if subject.metric and not subject.exposure:
                 metrics[subject.experiment][subject.metric] += count

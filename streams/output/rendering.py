@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import orjson
 
-from streams.config.experiments import describe_settings
-from streams.engine.reports import Heartbeat, Reports, Status, Trace
-from streams.model.time import format_duration, format_time, zoneless_times
+from streams.engine.reports import Reports, Status, Trace
+from streams.model import codec
+from streams.model.messages import SCHEMA
+from streams.model.time import format_time, zoneless_times
 from streams.output.figures import Json, by_trace, distinct_figures, figures
 
-SCHEMA = 1
 _DECISION_IDS = uuid.UUID("8f0c5c56-6f0b-4c7e-9d3a-5b1f0a7e2c41")
 
 
@@ -45,7 +45,7 @@ def render(reports: Reports, name: str, shard: int) -> Iterator[Messages]:
             "rejects", None, [orjson.dumps({"schema": SCHEMA, **each._asdict()}) for each in reports.rejects]
         )
     if reports.heartbeat:
-        yield Messages("heartbeats", str(shard).encode(), [orjson.dumps(_heartbeat(reports.heartbeat, shard))])
+        yield Messages("heartbeats", str(shard).encode(), [codec.encode(reports.heartbeat)])
 
 
 def decision_id(name: str, experiment: str, run: int, arm: str) -> str:
@@ -65,7 +65,7 @@ def decisions(traces: Sequence[Trace], name: str) -> Iterator[Json]:
             **_names(trace),
             "time": format_time(trace.readings["time"].item()),
             **own,
-            "settings": describe_settings(settings),
+            "settings": codec.to_plain(settings),
             "reason": _stop_reason(trace, own),
         }
 
@@ -110,7 +110,7 @@ def statuses(reports: Sequence[Status], shard: int | None) -> Iterator[Json]:
             "exposures": dict(zip(settings.arms, status.exposures, strict=False)),
             "stops": [{"arm": settings.arms[arm], "shadow": shadow} for arm, shadow in status.stops.items()],
             "shard": shard,
-            "settings": describe_settings(settings),
+            "settings": codec.to_plain(settings),
             "comparisons": comparisons,
         }
 
@@ -119,26 +119,12 @@ def _names(trace: Trace) -> Json:
     return {"arm": trace.run.settings.arms[trace.arm], "metric": trace.run.settings.metric_name(trace.metric)}
 
 
-def _heartbeat(heartbeat: Heartbeat, shard: int) -> Json:
-    behind = {format_duration(late): format_time(as_of) for late, as_of in heartbeat.as_of_by_lateness.items()}
-    return {
-        "schema": SCHEMA,
-        "shard": shard,
-        "as_of": format_time(heartbeat.as_of),
-        "as_of_by_lateness": behind,
-        "waiting_for": heartbeat.waiting_for,
-        "read": heartbeat.tallies.get("read", {}).get("items", 0),
-        "ignored": heartbeat.tallies.get("ignored", {}),
-        "rejected": heartbeat.tallies.get("rejected", {}),
-    }
-
-
 def _stop_reason(trace: Trace, own: Json) -> str:
     settings, counts = trace.run.settings, own["counts"]
     what = f"{settings.metric_name(trace.metric) or 'adverse'} events"
     found = f"Arm '{settings.arms[trace.arm]}' of '{trace.run.experiment}' had {counts['treatment']} {what}"
     if settings.baseline:
-        against = f"where the ceiling of {describe_settings(settings)['baseline']} allows {own['expected']:.1f}"
+        against = f"where the ceiling of {settings.baseline} allows {own['expected']:.1f}"
     else:
         phase = trace.readings["phase"].item()
         weights = settings.weights_in(phase)

@@ -12,9 +12,9 @@ import faust
 from faust.types import TP, StreamT
 
 from streams.config.file import Config
+from streams.engine.policy import Policy
 from streams.kafka.cluster import Cluster
 from streams.model import limits
-from streams.model.settings import Policy
 from streams.worker.batches import Batch
 from streams.worker.cuts import CutTimer
 from streams.worker.faust_patches import App, Undecoded, rocksdb_path

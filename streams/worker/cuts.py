@@ -54,7 +54,7 @@ class CutTimer:
         if bool(trouble) != bool(self._trouble):
             log.warning("%s", f"Decisions are waiting: {trouble}" if trouble else "All partitions can be read again")
         self._trouble = trouble
-        return Cut(self._maker, asked, _monotonic(), wallclock.now(), topics, unreadable)
+        return Cut(self._maker, asked, _monotonic(), int(wallclock.now()), topics, unreadable)
 
     def _append(self, cut: Cut) -> bool:
         """Skips the shards for which the cut would change nothing. Says whether any is busy."""

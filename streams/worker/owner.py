@@ -10,6 +10,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from msgspec.structs import replace
+
+from streams.engine.policy import Policy
 from streams.engine.shard import Shard
 from streams.errors import Failure
 from streams.ingest.routing import decode_entry
@@ -18,7 +21,6 @@ from streams.kafka.reading import Stalled, read_ranges
 from streams.kafka.watermarks import Unreadable, high_watermark
 from streams.kafka.writing import Interrupted
 from streams.model.records import Records
-from streams.model.settings import Policy
 from streams.output.rendering import render
 from streams.worker.batches import Batch
 from streams.worker.commit import Committer
@@ -38,7 +40,7 @@ class ShardOwner:
     def __init__(
         self, number: int, cluster: Cluster, policy: Policy, state: State, watchdog: Watchdog, result_log: ResultLog
     ) -> None:
-        self._number, self._cluster, self._policy, self._state = number, cluster, policy, state
+        self._number, self._cluster, self._policy, self._state = number, cluster, replace(policy, shard=number), state
         self._watchdog, self._result_log = watchdog, result_log
         self._log = cluster.topic("shards"), number
         self._batches: asyncio.Queue[Batch] = asyncio.Queue()

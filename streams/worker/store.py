@@ -52,10 +52,10 @@ class State:
         if shape is None:
             raise Unreadable([topic], "there is no such topic")
         end = high_watermark(cluster, topic, shard)
-        if flaw := self._open_and_inspect(_Bookmark(shape.topic_id, end, wallclock.now())):
+        if flaw := self._open_and_inspect(_Bookmark(shape.topic_id, end, int(wallclock.now()))):
             log.warning("The local state of shard %d %s, so it is being rebuilt from %s", shard, flaw, topic)
             self.wipe()
-            self._open_and_inspect(_Bookmark(shape.topic_id, end, wallclock.now()))
+            self._open_and_inspect(_Bookmark(shape.topic_id, end, int(wallclock.now())))
         for records in read_ranges(cluster, {(topic, shard): (self._bookmark.position, end)}, batch=500):
             self._bookmark.position = records.end
             self._write({key: value for key, value in zip(records.keys, records.values, strict=True) if key})
@@ -80,7 +80,7 @@ class State:
             raise Damaged(error) from None
 
     def write_committed(self, rows: Mapping[bytes, bytes | None], changelog_position: int) -> None:
-        self._bookmark.position, self._bookmark.current_at = changelog_position, wallclock.now()
+        self._bookmark.position, self._bookmark.current_at = changelog_position, int(wallclock.now())
         self._write(rows)
 
     def close(self) -> None:

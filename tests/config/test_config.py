@@ -3,9 +3,10 @@ import re
 import pytest
 
 from streams.actions.base import build_actions
-from streams.config.experiments import describe_settings, read_described
 from streams.config.file import load_config, parse_config
 from streams.errors import InputError
+from streams.model import codec
+from streams.model.settings import Settings
 from tests.shared import ROOT
 
 X = "[experiments.x]\n"
@@ -16,8 +17,8 @@ X = "[experiments.x]\n"
     [
         ("[default]", "default: unknown key; did you mean 'defaults'?"),
         (X + "alpah = 0.1", "experiments.x.alpah: unknown key; did you mean 'alpha'?"),
-        ("[defaults]\nalpha = 5", "defaults.alpha: must be above 0 and below 1, not 5"),
-        (X + "phi = nan", "experiments.x.phi: must be between"),
+        ("[defaults]\nalpha = 5", "defaults.alpha: expected a number < 1"),
+        (X + "phi = nan", "experiments.x.phi: expected a number >= "),
         (X + 'alpha = "small"', "experiments.x.alpha: expected a number, got text"),
         (X + 'rule = "poison"', "experiments.x.rule: 'poison' is not known; did you mean 'poisson'?"),
         (X + 'lateness = "2"', "experiments.x.lateness: '2' is not a duration"),
@@ -25,10 +26,10 @@ X = "[experiments.x]\n"
         (X + "arms = { control = 1, b = -1 }", "the weight of 'b'"),
         (X + "arms = { control = 1 }", "there must be a treatment"),
         (X + f"arms = {{ control = 1, {', '.join(f'a{i} = 1' for i in range(20))} }}", "at most 20"),
-        (X + f"metrics = {[str(i) for i in range(51)]}", "at most 50"),
+        (X + f"metrics = {[str(i) for i in range(51)]}", "length <= 50"),
         (
             X + "".join(f"[[experiments.x.ramp]]\nfrom = {i}\narms = {{control=1,treatment=1}}\n" for i in range(101)),
-            "at most 100",
+            "length <= 100",
         ),
         (X + "ramp = [{ from = 2026-01-01, arms = { control = 1 } }]", "ramp[0]: give a weight for every arm"),
         (X + "start = 2026-02-01\nuntil = 2026-01-01", "until: must be after start"),
@@ -54,7 +55,7 @@ def test_a_wrong_config_names_its_key_and_quotes_no_secret(text, message):
 
 def test_an_experiment_replaces_only_the_defaults_that_it_names():
     settings = parse_config(f'[defaults]\nalpha = 0.01\nlateness = "1.5min"\n{X}phi = 1').experiments["x"]
-    assert (settings.alpha, settings.phi, settings.lateness, settings.flag) == (0.01, 1, 90_000_000, "x")
+    assert (settings.alpha, settings.phi, settings.lateness_us, settings.flag) == (0.01, 1, 90_000_000, "x")
 
 
 def documented_configs():
@@ -69,4 +70,4 @@ def test_every_config_in_the_docs_and_examples_loads_and_survives_being_describe
     for config in configs:
         build_actions(config)
         for settings in config.experiments.values():
-            assert read_described(describe_settings(settings)) == settings
+            assert codec.decode(codec.encode(settings), Settings) == settings

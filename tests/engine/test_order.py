@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 
 from streams.engine.log import Cut, Watermarks
 from streams.engine.storage.rows import HEAD
-from tests import reference, simulator
+from tests import simulator
 from tests.driver import EVENTS, Driver, event, iso, micros
+from tests.reference import counting as reference
 from tests.shared import shared_file
 
 HARM = [event("treatment", index / 100) for index in range(40)]

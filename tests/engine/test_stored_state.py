@@ -8,8 +8,8 @@ import pytest
 
 from streams.engine.storage import rows
 from streams.errors import NewerFormat
-from streams.ingest.definitions import decode_definition
 from streams.ingest.routing import decode_entry, shard_of
+from streams.model.definitions import decode_definition
 from tests.driver import Driver, event
 from tests.shared import ROOT
 
@@ -43,7 +43,7 @@ def test_version_1_opens_whole_and_its_work_goes_on(stored):
     }
     assert driver.status["ignored"] == {"duplicate": 1, "repeat": 1}
     assert [each["experiment"] for each in driver.decisions] == ["harmful"]
-    assert decode_definition(stored["definition"]).settings.ramp[0].weights == (1, 3)
+    assert decode_definition(stored["definition"]).settings.weights_in(1) == (1, 3)
 
 
 def test_what_version_1_has_seen_is_still_recognised_in_new_records(stored):
@@ -63,5 +63,5 @@ def test_what_version_1_has_seen_is_still_recognised_in_new_records(stored):
 
 
 def test_a_newer_state_is_refused():
-    with pytest.raises(NewerFormat, match="the stored state has format version 2"):
-        open_on({rows.HEAD: msgspec.msgpack.encode({"version": 2, "position": "of another type"})})
+    with pytest.raises(NewerFormat, match="the stored state has format version 3"):
+        open_on({rows.HEAD: msgspec.msgpack.encode({"version": 3, "position": "of another type"})})

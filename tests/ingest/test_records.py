@@ -12,12 +12,12 @@ from streams.config.file import load_config, parse_config
 from streams.engine.log import Skipped, Subject, Unusable
 from streams.errors import Failure, NewerFormat
 from streams.ingest.columns import FIELDS
-from streams.ingest.definitions import decode_definition
 from streams.ingest.expressions import compile_expression
 from streams.ingest.mapping import parse_records
 from streams.ingest.routing import MOST_BYTES, decode_entry, make_envelopes
 from streams.ingest.times import parse_alike
 from streams.model import limits
+from streams.model.definitions import decode_definition
 from streams.model.records import Records
 from streams.model.time import parse_time
 from tests.shared import ROOT
@@ -161,7 +161,8 @@ def test_a_record_with_too_many_events_gets_one_reject(record):
 def test_a_record_that_is_bad_for_two_experiments_gets_one_reject():
     records = records_of({"tags": {"x": "a", "y": "a"}, "at": "never"})
     envelopes = make_envelopes(records, parse_records(records, mapped('assignments = "tags"\ntime = "at"')), 4)
-    assert sum(len(decode_entry(value).items) for _, value in envelopes) == 1
+    entries = [decode_entry(value) for _, value in envelopes]
+    assert sum(not entry.labels[label].is_echo for entry in entries for label in entry.items["label"]) == 1
 
 
 def otel(severity, **attributes):
@@ -243,7 +244,7 @@ def test_a_damaged_envelope_is_refused_or_still_well_formed(data):
 
 
 def test_newer_envelopes_and_definitions_are_refused():
-    with pytest.raises(NewerFormat, match="format version 2"):
-        decode_entry(b"\2anything")
+    with pytest.raises(NewerFormat, match="format version 3"):
+        decode_entry(b"\3anything")
     with pytest.raises(NewerFormat, match="upgrade armwatch"):
-        decode_definition(b'{"version": 2, "definition": []}')
+        decode_definition(b'{"version": 3, "definition": {"experiment": "x"}}')

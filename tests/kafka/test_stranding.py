@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from streams.config.file import Connection
+from streams.config.kafka import Connection
 from streams.kafka import stranding
 from streams.kafka.cluster import Cluster
 from tests.actions.test_act import QUICK, outcomes, write_flags

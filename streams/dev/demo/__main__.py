@@ -4,7 +4,8 @@ import sys
 import threading
 from pathlib import Path
 
-from streams.config.file import DEFAULT_TOPIC, Config, Connection
+from streams.config.file import DEFAULT_TOPIC, Config
+from streams.config.kafka import Connection
 from streams.dev.demo.flag import write_flag
 from streams.dev.demo.traffic import HARMFUL, send_traffic
 from streams.kafka.cluster import Cluster

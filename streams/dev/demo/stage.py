@@ -13,7 +13,8 @@ from pathlib import Path
 
 from streams import wallclock
 from streams.children import child
-from streams.config.file import Config, Connection
+from streams.config.file import Config
+from streams.config.kafka import Connection
 from streams.dev.broker import HOST, LocalBroker, free_port
 from streams.dev.demo.flag import write_flag
 from streams.dev.demo.traffic import HARMFUL, HARMLESS, send_traffic

@@ -129,7 +129,7 @@ def _expected(moments: Ints, settings: Settings) -> Floats:
     """The baseline's count by the latest time so far: an event out of order must not shrink it."""
     assert settings.baseline is not None and settings.start is not None
     elapsed: Ints = np.maximum.accumulate(moments) - settings.start
-    return elapsed / settings.baseline.period * settings.baseline.events
+    return elapsed / settings.baseline.period_us * settings.baseline.events
 
 
 def _withheld(

@@ -20,6 +20,7 @@ class Arrived(NamedTuple):
     source: Source
     labels: list[Label]
     items: Structs
+    is_home: bool
 
 
 @dataclass(slots=True)
@@ -66,7 +67,7 @@ class Inbox:
             else:
                 self._parcels[source].popleft()
             if first < last:
-                yield Arrived(source, envelope.labels, envelope.items[first:last])
+                yield Arrived(source, envelope.labels, envelope.items[first:last], envelope.is_home)
 
     def drop(self, source: Source) -> None:
         for parcel in self._parcels.pop(source, ()):

@@ -7,13 +7,10 @@ import numpy as np
 from streams.engine.events import EXPOSURE, make_events, route
 from streams.engine.log import Label, Skipped, Subject, Unusable
 from streams.engine.ordering.inbox import Arrived
-from streams.engine.reports import Reject
+from streams.engine.reports import Reject, Tallies
 from streams.engine.runs.registry import RunRegistry
 from streams.engine.runs.run import Run
 from streams.model.arrays import Ints, Structs, join
-
-Tallies = dict[str, dict[str, int]]
-"""A shard's totals since it began: items `read`, `ignored` outside any run, and `rejected`, each by reason."""
 
 _SET_ASIDE = -1
 _MOST_ROUTES = 50_000  # a producer may put anything in `metric`
@@ -46,7 +43,7 @@ class Admission:
         for run, count in self._runs(routes):
             run.waiting, run.last_arrival = run.waiting + count, now
             self._registry.touch(run, report=False)
-            slots_by_lateness[run.settings.lateness].append(run.slot)
+            slots_by_lateness[run.settings.lateness_us].append(run.slot)
         events = make_events(routes, items, now)
         if len(slots_by_lateness) == 1:
             return dict.fromkeys(slots_by_lateness, events)
@@ -79,8 +76,10 @@ class Admission:
     def _fate(self, label: Label, count: int, now: int) -> int | Unusable | None:
         """A route, a reason to reject, or None once the items have been tallied."""
         if isinstance(label, Unusable):
-            return label
+            return None if label.is_echo else label
         if isinstance(label, Subject):
+            if label.experiment is None or label.arm is None:
+                return Unusable("missing_arm", "there is no `arm`, and no key of the form experiment:arm")
             run = self._registry.find(label.experiment, now)
             if isinstance(run, Run):
                 return self._fate_in(run, label, count, now)
@@ -92,6 +91,7 @@ class Admission:
         return None
 
     def _fate_in(self, run: Run, subject: Subject, count: int, now: int) -> int | Unusable | None:
+        assert subject.arm is not None
         arms, metrics = run.settings.arms, run.settings.metrics
         if subject.arm in arms and (subject.exposure or not metrics or subject.metric in metrics):
             metric = EXPOSURE if subject.exposure else metrics.index(subject.metric) if metrics else 0

@@ -75,11 +75,13 @@ class EventFilter(Struct, array_like=True):
 
     def _phases(self, counts: Flags, events: Structs, moment: Ints, settings: Settings) -> Ints:
         phase = np.zeros(len(events), np.int64)
-        if not settings.ramp and all(settings.weights):
+        if not settings.ramp and all(settings.weights_in(0)):
             return phase
         edges = np.array([LONG_AGO, *(step.start for step in settings.ramp), -LONG_AGO])
         phase = edges.searchsorted(moment, "right") - 1
-        self._drop(counts, "settling", np.minimum(moment - edges[phase], edges[phase + 1] - moment) < settings.settle)
+        self._drop(
+            counts, "settling", np.minimum(moment - edges[phase], edges[phase + 1] - moment) < settings.settle_us
+        )
         self._drop(counts, "unweighted", ~_compared_arms(settings)[phase, events["arm"]])
         reached = np.maximum(np.maximum.accumulate(phase * counts), self.latest_phase)
         self._drop(counts, "closed_phase", (phase < reached) & (events["arrival"] >= edges[phase + 1]))
@@ -95,7 +97,7 @@ class EventFilter(Struct, array_like=True):
 
 def _compared_arms(settings: Settings) -> Flags:
     """By phase and arm: whether the arm has traffic, and so has some arm that it is compared with."""
-    weighted = np.array([settings.weights, *(step.weights for step in settings.ramp)]) > 0
+    weighted = np.array([settings.weights_in(phase) for phase in range(len(settings.ramp) + 1)]) > 0
     if settings.control is None:
         return weighted
     return np.asarray(weighted & weighted[:, [CONTROL]] & (weighted.sum(axis=1, keepdims=True) > 1))

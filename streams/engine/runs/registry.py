@@ -5,14 +5,25 @@ import struct
 import msgspec
 from msgspec.structs import replace
 
+from streams.engine.policy import Policy
 from streams.engine.reports import RunName, Status
 from streams.engine.runs.run import Run
 from streams.engine.storage.rows import ENDED, RUN, Rows
-from streams.model.settings import Definition, Policy, aligned, frozen_differences
+from streams.model import codec
+from streams.model.definitions import Definition, settings_of_version_1
+from streams.model.settings import aligned, frozen_differences
 from streams.model.time import DAY, LONG_AGO
 
 IDLE_LIFE = 7 * DAY
-_decode_run = msgspec.msgpack.Decoder(Run).decode
+
+
+def _decode_run(row: bytes) -> Run:
+    fields = msgspec.msgpack.decode(row)
+    if "weights" in fields["settings"]:
+        row = msgspec.msgpack.encode(
+            fields | {"settings": settings_of_version_1(fields["settings"])}, enc_hook=codec.to_words
+        )
+    return msgspec.msgpack.decode(row, type=Run, dec_hook=codec.from_words)
 
 
 class Ended(msgspec.Struct, array_like=True):
@@ -108,7 +119,7 @@ class RunRegistry:
     def save(self) -> tuple[list[Status], list[Run]]:
         """Write the changed runs. Gives the last statuses of those that ended, and the others that have news."""
         for slot in self._unsaved:
-            self._rows.put(_key(slot), msgspec.msgpack.encode(self.by_slot[slot]))
+            self._rows.put(_key(slot), msgspec.msgpack.encode(self.by_slot[slot], enc_hook=codec.to_words))
         news = self._farewells, [self.by_slot[slot] for slot in sorted(self._unreported)]
         self._unsaved, self._unreported, self._farewells = set(), set(), []
         return news

@@ -21,8 +21,8 @@ from streams.ingest.files.dates import Dates, Undecided
 from streams.ingest.files.opening import Opened, open_events
 from streams.ingest.files.rows import Row, json_rows, normalised, parquet_rows, table_rows
 from streams.ingest.mapping import Source, mapped_columns
+from streams.model.names import suggest
 from streams.model.records import Records
-from streams.model.validation import suggest
 
 log = logging.getLogger(__name__)
 

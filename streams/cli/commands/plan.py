@@ -36,18 +36,22 @@ def command(
 ) -> None:
     """Say how many events, and how long, it takes to catch a harm."""
     from streams.cli.printing import console, print_json, say, table
-    from streams.config.experiments import describe_settings, read_described
+    from streams.config.experiments import read_settings
+    from streams.model import codec
+    from streams.model.names import suggest
     from streams.model.time import parse_rate
-    from streams.model.validation import at_key, suggest
+    from streams.model.validation import at_key
 
     config = options.load(config_file)
     if experiment is not None and experiment not in config.experiments:
         raise InputError(f"the config has no experiment {experiment!r}{suggest(experiment, config.experiments)}")
     given = {key: value for key, value in overrides.items() if value is not None}
-    settings = read_described(describe_settings(config.experiments.get(experiment or "", config.defaults)) | given)
+    settings = read_settings(
+        codec.to_plain(config.experiments.get(experiment or "", config.defaults)) | given, "settings", {}
+    )
     if settings.baseline:
         raise InputError("plan is for experiments with a control, and this one has a baseline")
-    control, treatment = _split(split) if split else (settings.weights[0], min(settings.weights[1:]))
+    control, treatment = _split(split) if split else (settings.weights_in(0)[0], min(settings.weights_in(0)[1:]))
     if not (control and treatment):
         raise InputError("both arms need some traffic: give --split")
     with at_key("--rate"):

@@ -12,6 +12,7 @@ from streams.errors import InputError
 if TYPE_CHECKING:
     from streams.config.file import Config
     from streams.experiments.life_cycle import Catalog, Change
+    from streams.model.time import Time
 
 _at = click.option("--at", metavar="TIME", help="ISO 8601 or epoch. The default is now.")
 
@@ -117,17 +118,17 @@ def ramp(experiment: str, weights: tuple[str, ...], at: str | None, as_json: boo
     _change(config, lambda catalog, now: [life_cycle.ramp(catalog, experiment, split, _time(at, now), now)], as_json)
 
 
-def _time(text: str | None, now: int) -> int:
-    from streams.model.time import parse_time
+def _time(text: str | None, now: Time) -> Time:
+    from streams.model.time import Time, parse_time
 
     try:
-        return now if text in (None, "now") else parse_time(text)
+        return now if text in (None, "now") else Time(parse_time(text))
     except ValueError as error:
         raise InputError(f"--at {text} {error}; write it like 2026-03-01T12:00:00Z") from None
 
 
 def _change(
-    config: Config, plan: Callable[[Catalog, int], list[Change]], as_json: bool, *, dry_run: bool = False
+    config: Config, plan: Callable[[Catalog, Time], list[Change]], as_json: bool, *, dry_run: bool = False
 ) -> None:
     from streams import wallclock
     from streams.cli.printing import print_json, say

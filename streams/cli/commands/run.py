@@ -38,7 +38,7 @@ def command(
         if http:
             from streams.web.server import listen, serve
 
-            on_start = partial(serve, listen(http), cluster, config.http_token.reveal() if config.http_token else None)
+            on_start = partial(serve, listen(http), cluster, config.http.token.reveal() if config.http.token else None)
         if local:
             host, _, port = ",".join(cluster.addresses).rpartition(":")
             if host not in (HOST, "localhost"):

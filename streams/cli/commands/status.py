@@ -23,7 +23,7 @@ def command(
     from streams import wallclock
     from streams.cli.printing import print_json, print_statuses, say
     from streams.experiments.view import StatusView
-    from streams.model.validation import suggest
+    from streams.model.names import suggest
 
     cluster = options.connect(options.load(config_file, broker, name))
     view = StatusView.read(cluster)

@@ -1,0 +1,195 @@
+"""Every message that armwatch publishes or serves. Fields may be added, but never renamed or removed.
+
+A field that a later release added has a default, so that what an earlier one stored still decodes.
+"""
+
+from typing import Any, Literal
+
+from msgspec import UNSET, Struct, UnsetType, field
+
+from streams.model.settings import Settings
+from streams.model.time import Time
+
+SCHEMA = 1
+
+Counts = dict[str, int]
+"""By role, whatever the arms are called: `treatment`, and `control` unless there is a baseline."""
+
+Interval = tuple[float, float | None]
+"""The low and the high end. An unbounded one is None."""
+
+State = Literal["watching", "held", "stopped", "ended"]
+
+
+class _Indexable(Struct):
+    """Serves readers that still treat messages as dicts. Remove it with the last of them."""
+
+    def __getitem__(self, key: str) -> Any:
+        from streams.model.codec import to_plain
+
+        return to_plain(self)[key]
+
+
+class Message(_Indexable, kw_only=True):
+    schema: int = SCHEMA
+
+
+class Problem(Struct, frozen=True):
+    """Something that casts doubt on what a run shows. `streams.model.problems` has them all."""
+
+    code: str
+    message: str
+    """The cause, and then what to do."""
+    holds: bool = False
+    """Whether it blinds the run, which is then held."""
+
+
+class Onset(Struct, frozen=True):
+    """About when the harm began, and what has been counted since."""
+
+    time: Time
+    counts: Counts
+    expected_treatment: float
+
+
+class Figures(_Indexable, kw_only=True):
+    """One comparison after one evaluation."""
+
+    counts: Counts
+    log_e: float
+    p_value: float
+    alpha: float
+    intervals: dict[str, Interval]
+    """For `control`, `treatment`, `difference` and `ratio`; against a baseline, for `treatment` alone."""
+    expected_treatment: float | None = None
+    """The treatment's count at control's rate, or at the baseline. None only in messages of release 1."""
+    expected: float | UnsetType = UNSET
+    """Against a baseline, the ceiling's count before any margin."""
+
+
+class Estimate(Figures, kw_only=True):
+    schema: int = SCHEMA
+    experiment: str
+    run: int
+    arm: str
+    metric: str | None
+    time: Time
+
+
+class Decision(Estimate, kw_only=True):
+    """The figures are those at the decisive event, whose `time` it has."""
+
+    id: str
+    decision: Literal["stop"] = "stop"
+    shadow: bool
+    settings: Settings
+    reason: str
+    share: float | None = None
+    """The treatment's share of its own and control's traffic: as declared then, or on average as exposures show."""
+    since: Time | None = None
+    """The time of the first event in `counts`, if it is known."""
+    onset: Onset | None = None
+    """Under the onset rule."""
+
+
+class Comparison(Figures, kw_only=True):
+    arm: str
+    metric: str | None
+    state: Literal["watching", "held", "stopped"]
+    time: Time | None
+    """That of its last event."""
+    cleared: bool = False
+
+
+class Stop(Struct, frozen=True):
+    arm: str
+    shadow: bool
+
+
+class Enrolment(_Indexable):
+    """What exposures have shown of a run with `assignment = "exposures"`."""
+
+    units: int
+    split: dict[str, float]
+    """Each arm's share of the latest enrolments."""
+    reshuffles: int
+    waiting: int
+    """Events whose cohort is still open."""
+    joined: int
+    """Events that were looked up in this run."""
+    matched: int
+    """Those of them whose unit was enrolled."""
+
+
+class Outcome(Message, kw_only=True):
+    """Of one action, for one decision."""
+
+    decision: str
+    experiment: str
+    run: int
+    arm: str
+    action: str
+    state: str
+    detail: str
+    attempts: int
+    time: Time
+    admitted: Time | None
+    retry_at: Time | None
+
+
+class Status(Message, kw_only=True):
+    experiment: str
+    run: int
+    declared: bool
+    shadow: bool
+    state: State
+    reason: str | None
+    warnings: list[str]
+    as_of: Time | None
+    ignored: dict[str, int]
+    late: int
+    unknown_arms: dict[str, int]
+    exposures: dict[str, int]
+    stops: list[Stop]
+    shard: int | None
+    settings: Settings
+    comparisons: list[Comparison]
+    cleared: bool = False
+    problems: list[Problem] = []
+    rejected: dict[str, int] = {}
+    enrolment: Enrolment | None = None
+    period: int = 1
+    """Which test the run is on, under `renew`."""
+
+
+class LiveStatus(Status, kw_only=True):
+    """A status as commands and routes give it, with all else that is known of its run."""
+
+    decisions: list[Decision]
+    actions: list[Outcome]
+    stale: bool
+
+
+class Reject(Message, kw_only=True):
+    reason: str
+    detail: str
+    topic: str
+    partition: int
+    offset: int
+
+
+class Heartbeat(Message, kw_only=True):
+    """A shard's sign of life, with its totals since it began."""
+
+    shard: int
+    as_of: Time | None
+    as_of_by_lateness: dict[str, Time | None]
+    """Earlier times than `as_of`, for the runs of a lateness whose events are waiting."""
+    waiting_for: list[str]
+    read: int
+    ignored: dict[str, int]
+    rejected: dict[str, int]
+    problems: list[Problem] = field(default_factory=list)
+    """Those that every run of the shard has."""
+    unwatched: list[str] = field(default_factory=list)
+    """The latest few experiments whose events were ignored because they are not declared."""
