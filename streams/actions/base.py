@@ -2,10 +2,10 @@
 
 import importlib
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar, Literal
 
 import msgspec
 
@@ -13,9 +13,16 @@ from streams.actions import kinds
 from streams.config.file import Config
 from streams.config.secrets import Secret
 from streams.errors import InputError
+from streams.model.messages import Decision, Message
 from streams.model.settings import Settings
+from streams.model.time import Time
 from streams.model.validation import at_key, choice, read_table
-from streams.output.figures import Json
+
+Receipt = dict[str, Any]
+"""What an action needs to put a flag back: small, plain JSON with no secret, which only its own kind reads."""
+
+Shares = dict[str, float]
+"""By arm. They add up to 1."""
 
 
 class ActionFailed(Exception):
@@ -23,33 +30,63 @@ class ActionFailed(Exception):
 
     def __init__(self, message: str, *, retry_after_s: float = 0, final: bool = False) -> None:
         super().__init__(message)
-        self.retry_after_s, self.final = retry_after_s, final
+        self.retry_after_s = retry_after_s
+        self.final = final
 
 
 @dataclass(frozen=True)
 class Stop:
-    decision: Json
+    """One attempt to act on a decision."""
+
+    decision: Decision
     flag: str
-    capped: bool
+    capped: bool = False
     """No flag is being turned off for it, because too many were in the last hour."""
-    move_traffic_to_control: Callable[[], None]
+    move_traffic_to_control: Callable[[], None] = lambda: None
     """Tells the run that the stopped arm's users now get control."""
+    text: str = ""
+    """For people, in plain lines. The first can stand alone."""
+    link: str | None = None
+    receipt: Receipt | None = None
+    """What an earlier attempt kept."""
+    keep: Callable[[Receipt], None] = lambda _: None
+    """Returns once the receipt would outlive a crash. It is called before a flag is changed."""
+
+
+class Notice(Message, kw_only=True):
+    """A change in how well a run is watched. It is also the body of a webhook."""
+
+    id: str
+    """The same on every attempt."""
+    notice: Literal["held", "stale", "cleared", "recovered"]
+    experiment: str
+    run: int
+    time: Time
+    text: str
+    """For people, in plain lines. The first can stand alone."""
+    link: str | None = None
+
+
+@dataclass(frozen=True)
+class Done:
+    detail: str
+    receipt: Receipt | None = None
 
 
 class BaseAction(msgspec.Struct, kw_only=True, dict=True):
-    """Its fields are the keys of its config table."""
+    """Its fields are the keys of its config table. Any call may be repeated after a crash, and must then do no harm."""
 
     switches: ClassVar[bool] = False
-    """Whether it changes what users get. Those that do not go on past the cap."""
+    """Whether it changes what users get. Those that do are capped and can restore; the others take notices."""
 
     def place(self, name: str, folder: Path) -> None:
         """Raises `InputError` if the table makes no sense. It must not read any secret yet."""
-        self.key, self.folder = f"actions.{name}", folder
+        self.key = f"actions.{name}"
+        self.folder = folder
 
     def secret(self, name: str) -> Secret:
-        named = Secret.named(
-            f"{self.key}.{name}", getattr(self, f"{name}_env"), getattr(self, f"{name}_file"), self.folder
-        )
+        variable, file = getattr(self, f"{name}_env"), getattr(self, f"{name}_file")
+        named = Secret.named(f"{self.key}.{name}", variable, file, self.folder)
         if named is None:
             raise InputError(f"{self.key}: give {name}_env or {name}_file")
         return named
@@ -61,13 +98,31 @@ class BaseAction(msgspec.Struct, kw_only=True, dict=True):
         """Try all that can be tried without changing anything, and say what was found."""
         raise NotImplementedError
 
+    def shares(self, settings: Settings) -> Shares | None:
+        """How the flag divides its users now, or None if it shows no single split of these arms."""
+        return None
+
+    def on_stop(self, stop: Stop) -> Done:
+        return Done(self.perform(stop))
+
+    def on_notice(self, notice: Notice) -> str:
+        raise ActionFailed(f"{self.key} switches a flag, so it cannot be in `notify`", final=True)
+
+    def is_served(self, flag: str, decision: Decision) -> bool:
+        """Whether users can get the decision's arm now."""
+        return False
+
+    def restore(self, flag: str, receipts: Sequence[Receipt]) -> str:
+        """Undo the stops of one run, given oldest first. If someone has changed the flag since, the failure is final."""
+        raise ActionFailed(f"{self.key} has no flag to put back", final=True)
+
     def perform(self, stop: Stop) -> str:
-        """Say what was done. Doing it twice must be harmless."""
         raise NotImplementedError
 
 
 def build_actions(config: Config) -> dict[str, BaseAction]:
-    known, actions = [module.name for module in pkgutil.iter_modules(kinds.__path__)], {}
+    known = [module.name for module in pkgutil.iter_modules(kinds.__path__)]
+    actions = {}
     for name, table in config.actions.items():
         with at_key(f"actions.{name}.type"):
             kind = importlib.import_module(f"{kinds.__name__}.{choice(str(table.get('type', '')), known)}")
