@@ -1,4 +1,4 @@
-"""Serves the routes from threads of their own, so that a busy worker still answers."""
+"""Serves the routes from threads of their own, so that a busy worker still answers and a failure here ends nothing."""
 
 import asyncio
 import logging
@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 from aiohttp import web
 
+from streams.config.file import Config
 from streams.errors import InputError
 from streams.experiments.following import Follower
 from streams.experiments.view import KINDS, StatusView
@@ -16,6 +17,19 @@ from streams.kafka.cluster import Cluster
 from streams.web.routes import Routes
 
 log = logging.getLogger(__name__)
+
+
+class HttpServer:
+    """Takes its address and reads its tokens at once, so that a mistake shows before anything has started."""
+
+    def __init__(self, address: str, cluster: Cluster, config: Config) -> None:
+        self._token = config.http.token.reveal() if config.http.token else None
+        self._listener = listen(address)
+        self._cluster = cluster
+
+    def start(self, working: Callable[[], bool]) -> None:
+        """`working` says whether the workers behind this address have their shards."""
+        serve(self._listener, self._cluster, self._token, working, lambda error: log.error("HTTP failed: %s", error))
 
 
 def listen(address: str) -> socket.socket:
