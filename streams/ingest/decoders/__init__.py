@@ -1,1 +1,31 @@
 """A record's bytes to a document: one module for each format."""
+
+from typing import Any, NamedTuple, Protocol
+
+from streams.engine.log import Label
+from streams.errors import Failure
+from streams.model.records import Records
+
+
+class RecordFormat(NamedTuple):
+    """How a topic's values are written, in the words of its `[sources]` tables."""
+
+    name: str = "json"
+    descriptor_file: str | None = None
+    message: str | None = None
+
+
+class Decoded(NamedTuple):
+    documents: list[Any]
+    """One for each record, of JSON's types. It is None for those in `settled`."""
+    settled: dict[int, Label]
+    """By index, the records that have no document: `Unusable` if damaged, and `Skipped("tombstone")` if empty."""
+
+
+class Decoder(Protocol):
+    def decode(self, records: Records) -> Decoded:
+        """Raises `RegistryAway`, and nothing on account of a record."""
+
+
+class RegistryAway(Failure):
+    """A schema cannot be had just now. Wait and try the same records again: none of them is at fault."""
