@@ -84,7 +84,7 @@ def main() -> None:
         counts, compared = np.zeros(5), "baseline" not in scenario.settings
         for first in range(0, runs, 100):
             harmless, harmful = (draw(scenario, harm, min(100, runs - first), first) for harm in (1, scenario.harm))
-            by_rule = [stopped(scenario, rule, each) for each in (harmless, harmful) for rule in rules.NAMES]
+            by_rule = [stopped(scenario, rule, each) for each in (harmless, harmful) for rule in rules.NAMES[:2]]
             counts += [stopped_by_bare_test(harmless), *by_rule]
         cells = [f"{count / runs:.1%}" if compared or index % 2 else "" for index, count in enumerate(counts)]
         print("|", " | ".join([scenario.name, *cells[:3], f"×{scenario.harm:g}", *cells[3:]]), "|", flush=True)

@@ -72,7 +72,7 @@ def _plans(harm: float, ratio: float, per_second: float, settings: Settings) -> 
 
     plans, within_margin = [], harm <= 1 + settings.margin
     terms: dict[str, Any] = {"alpha": settings.alpha_each, "phi": settings.phi, "margin": settings.margin}
-    for rule in rules.NAMES:
+    for rule in rules.NAMES[:2]:
         events = [None, None] if within_margin else monitor.events_to_stop(harm, ratio=ratio, rule=rule, **terms)
         harmed = per_second * (1 + ratio * harm) / (1 + ratio)
         why = "no worse than the margin allows" if within_margin else "not caught reliably in 10 million events"
