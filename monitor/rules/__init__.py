@@ -8,15 +8,33 @@ Arguments are not checked here: this is the inner loop.
 from typing import Protocol
 
 from monitor._arguments import Flags, Floats, Real
-from monitor.rules._bets import tolerated
+from monitor.rules._bets import share_at, tolerated
 from monitor.rules._ticks import Ticks
 from monitor.rules.conditional import Conditional
 from monitor.rules.onset import Onset
 from monitor.rules.poisson import Poisson
 
-__all__ = ["NAMES", "Conditional", "Onset", "Poisson", "Rule", "Ticks", "named", "tolerated"]
+__all__ = [
+    "FEWEST_EVENTS_TO_CLEAR",
+    "NAMES",
+    "Conditional",
+    "Onset",
+    "OrderFreeRule",
+    "Poisson",
+    "Rule",
+    "Ticks",
+    "named",
+    "share_at",
+    "tolerated",
+]
 
 NAMES = ("poisson", "conditional", "onset")
+
+FEWEST_EVENTS_TO_CLEAR = 10
+"""In the treatment. With fewer, its feed may never have been alive."""
+
+OrderFreeRule = Poisson | Conditional
+"""The rules whose evidence, at one share, depends on the counts alone."""
 
 
 class Rule(Protocol):

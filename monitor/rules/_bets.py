@@ -26,6 +26,11 @@ def tolerated(share: Real, ratio: Real) -> Real:
     return share * ratio / (1 - share + share * ratio)
 
 
+def share_at(ratio: float) -> float:
+    """The treatment's share of events, if it has `ratio` times as many as control."""
+    return ratio / (1 + ratio)
+
+
 def log_price(share: Real) -> Floats:
     """log(1 - p + pθ): what each bet pays for an event of either arm."""
     return np.log1p(np.multiply.outer(_THETA_LESS_ONE, share))

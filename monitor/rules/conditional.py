@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from monitor._arguments import Flags, Floats, Real
-from monitor.rules._bets import BETS, log_mean, log_price, log_return
+from monitor.rules._bets import BETS, log_mean, log_price, log_return, share_at
 from monitor.rules._phase import PHASE_COLUMNS, Phase
 from monitor.rules._ticks import Block, Ticks, advance_in_blocks, running_total
 
@@ -33,9 +33,10 @@ class Conditional:
         """Each test's log E after its latest step."""
         return log_mean(_stored_log_values(states, None))
 
-    def log_e_of_counts(self, control: Floats, treatment: Floats, share: Real) -> Floats:
-        """log E after these events, in any order, at one share."""
-        return log_mean(log_return(control, treatment, log_price(np.broadcast_to(share, control.shape))))
+    def log_e_of_counts(self, control: Real, treatment: Real, ratio: float) -> Floats:
+        """log E after these events, if the treatment may have `ratio` times as many as control."""
+        price = log_price(np.full((1,) * np.ndim(control), share_at(ratio)))
+        return log_mean(log_return(control, treatment, price))
 
     def terms(self, n_control: Real, n_treatment: Real, ratio: Real) -> Floats:
         control, treatment, share = np.broadcast_arrays(n_control, n_treatment, ratio / (1 + ratio))

@@ -48,8 +48,12 @@ class Onset:
         return states.copy()
 
     def onset(self, states: Floats) -> Floats:
-        """For each test, the marks at about the start of the harm."""
-        return _weighted_mean(_mean_marks(states), states[:, _LOG_VALUES].T, axis=0).T
+        """For each test, the marks at about the start of the harm: their mean among the bets at the best θ.
+
+        A mean over every θ comes too early, since the mildest bets lose little in a long healthy time.
+        """
+        best = states[:, _LOG_VALUES].argmax(axis=1)
+        return _mean_marks(states)[:, best, np.arange(len(states))].T
 
     def terms(self, n_control: Real, n_treatment: Real, ratio: Real) -> Floats:
         raise ValueError("the onset rule depends on the order of events, not on their counts alone")
@@ -159,11 +163,6 @@ def _marks_after(before: Floats, earlier_marks: Floats, pieces: _Pieces) -> Floa
     earlier = np.exp(np.maximum(before - best, _LOG_NEGLIGIBLE))
     added = np.exp(np.maximum(discounted - best[..., None], _LOG_NEGLIGIBLE))
     return np.asarray((earlier * earlier_marks + (added * pieces.marks).sum(axis=-1)) / (earlier + added.sum(axis=-1)))
-
-
-def _weighted_mean(marks: Floats, log_values: Floats, axis: int) -> Floats:
-    weights = np.exp(log_values - log_values.max(axis=axis))
-    return np.asarray((marks * weights).sum(axis=1 + axis) / weights.sum(axis=axis))
 
 
 def _mean_marks(states: Floats) -> Floats:

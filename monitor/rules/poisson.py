@@ -33,9 +33,9 @@ class Poisson:
         closed[begun, -1] += self._log_e(Phase.stored_in(states[begun]), least_share[begun])
         return closed
 
-    def log_e_of_counts(self, control: Floats, treatment: Floats, share: Real) -> Floats:
-        """log E after these events, in any order, at one share."""
-        return log_e_of_harm(control, treatment, share / (1 - share), self.phi)
+    def log_e_of_counts(self, control: Real, treatment: Real, ratio: Real) -> Floats:
+        """log E after these events, if the treatment may have `ratio` times as many as control."""
+        return log_e_of_harm(control, treatment, ratio, self.phi)
 
     def _advance_block(self, states: Floats, block: Block) -> tuple[Floats, Floats]:
         phase = Phase.stored_in(states).along(block)
@@ -48,7 +48,7 @@ class Poisson:
 
     def _log_e(self, phase: Phase, least_share: Real) -> Floats:
         share = np.maximum(phase.mean_share(), least_share)
-        return self.log_e_of_counts(np.maximum(phase.control, 0), np.maximum(phase.treatment, 0), share)
+        return self.log_e_of_counts(np.maximum(phase.control, 0), np.maximum(phase.treatment, 0), share / (1 - share))
 
     def terms(self, n_control: Real, n_treatment: Real, ratio: Real) -> Floats:
         return log_e_of_harm(n_control, n_treatment, ratio, self.phi)[..., None]

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import monitor
-from tests.shared import shared_file
+from tests.shared import ROOT
 
 mp.mp.dps = 50
 
@@ -50,7 +50,7 @@ def random_cases(count):
 
 
 def test_every_reference_vector_matches():
-    rows = [json.loads(line) for line in shared_file("reference/vectors.jsonl").read_text().splitlines()]
+    rows = [json.loads(line) for line in (ROOT / "tests/reference/vectors.jsonl").read_text().splitlines()]
     assert rows
     for row in rows:
         a, b, alpha, phi = row["n_control"], row["n_treatment"], row["alpha"], row["phi"]

@@ -45,7 +45,7 @@ def plain_poisson(steps):
     weights = np.maximum(control + treatment, 0) + 1e-200
     mean = np.maximum((weights * share).cumsum() / weights.cumsum(), least_share)
     counts = np.maximum([control.cumsum(), treatment.cumsum()], 0)
-    return rules.Poisson().log_e_of_counts(*counts, mean)
+    return rules.Poisson().log_e_of_counts(*counts, mean / (1 - mean))
 
 
 def plain_conditional(steps):
@@ -122,7 +122,9 @@ def test_closed_phases_multiply_each_at_its_own_share_or_floor(floor):
     share = max(floor, 0.4)
     poisson = rules.Poisson()
     expected = {
-        poisson: poisson.log_e_of_counts(np.array([30, 5]), np.array([50, 40]), np.array([share, 0.7])).sum(),
+        poisson: poisson.log_e_of_counts(
+            np.array([30, 5]), np.array([50, 40]), np.array([share / (1 - share), 7 / 3])
+        ).sum(),
         rules.Conditional(): logsumexp(reference.gain(50, 30, share) + reference.gain(40, 5, 0.7)) - np.log(16),
     }
     for rule, log_e in expected.items():
@@ -144,11 +146,12 @@ def test_conditional_with_the_arms_swapped_is_the_test_that_clears():
 
 
 @pytest.mark.parametrize("kind", ["steady", "huge"])
-def test_the_onset_is_the_mean_of_the_marks_under_the_bets_values(kind):
+def test_the_onset_is_the_mean_of_the_marks_among_the_bets_at_the_best_ratio(kind):
     steps = random_steps(np.random.default_rng(4), 900, kind)
     stakes = -np.diff(0.5 * (1 + steps[:, 3].cumsum() / 100) ** -0.25, prepend=1)
     gains = np.array([reference.gain(treatment, control, share) for control, treatment, share in steps[:, :3]])
-    weights = softmax(np.log(stakes)[:, None] + gains[::-1].cumsum(axis=0)[::-1]).sum(axis=1)
+    values = np.log(stakes)[:, None] + gains[::-1].cumsum(axis=0)[::-1]
+    weights = softmax(values[:, logsumexp(values, axis=0).argmax()])
     rule = rules.Onset()
     state, _ = advance(rule, fresh(rule), [steps])
     assert rule.onset(state)[0] - steps[0, 5:] == pytest.approx(

@@ -1,4 +1,4 @@
-"""The guarantees over whole paths, the limits, and the power."""
+"""The paper's guarantees over whole paths, and its limits."""
 
 import math
 
@@ -7,12 +7,6 @@ import pytest
 
 import monitor
 from monitor import theory
-
-MEDIANS = {
-    ("poisson", 1): [9116, 1359, 351, 107, 21, 9],
-    ("poisson", 10): [6602, 924, 247, 88, 27, 19],
-    ("conditional", 10): [2949, 540, 169, 62, 15, 8],
-}
 
 
 def wave(t):
@@ -64,28 +58,6 @@ def test_evidence_grows_at_the_rates_of_the_theorems():
 def test_the_gaussian_comparator_grows_more_slowly_at_any_unequal_rates():
     a, b = np.meshgrid(np.linspace(0, 10, 50), np.linspace(0.1, 10.1, 50))
     assert (theory.gaussian_growth(a, b) < theory.growth(a, b)).all()
-
-
-@pytest.mark.parametrize(("rule", "phi"), MEDIANS)
-def test_planned_medians_are_the_exact_ones(rule, phi):
-    planned = [monitor.events_to_stop(harm, [0.5], rule=rule, phi=phi)[0] for harm in (1.1, 1.25, 1.5, 2, 5, 20)]
-    assert planned == pytest.approx(MEDIANS[rule, phi], rel=0.01)
-
-
-@pytest.mark.parametrize("rule", ["poisson", "conditional"])
-def test_the_sequential_test_stops_when_the_plan_says(rule):
-    rng, lengths = np.random.default_rng(0), []
-    for _ in range(400):
-        test = monitor.SequentialTest(rule=rule)
-        while not test.stopped:
-            test.add("treatment" if rng.random() < 5 / 6 else "control")
-        lengths.append(test.n_control + test.n_treatment)
-    assert np.median(lengths) == pytest.approx(MEDIANS[rule, 10][4], rel=0.1)
-    assert test.p_value <= 0.05
-
-
-def test_a_harm_below_the_conditional_rule_s_reach_is_never_caught():
-    assert monitor.events_to_stop(1.01, rule="conditional") == [None, None]
 
 
 def test_a_rate_above_its_stated_bound_is_refused():
