@@ -130,7 +130,7 @@ class Actor:
 
     def _move_traffic(self, decision: Json) -> None:
         catalog, now = life_cycle.Catalog(read_definitions(self._cluster), {}), wallclock.now()
-        declare(self._cluster, catalog, lambda catalog: life_cycle.fold_into_control(catalog, decision, now))
+        declare(self._cluster, catalog, lambda catalog: life_cycle.move_to_control(catalog, decision, now))
 
     def _drain(self) -> None:
         """Let what has begun be recorded."""

@@ -1,25 +1,30 @@
 """Results on standard output, and progress on standard error. Names are only ever printed as plain text."""
 
 import logging
+import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import click
-import orjson
+import msgspec
 from rich import box
 from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
+from streams.model import codec
+from streams.model.codec import Shape
+from streams.model.messages import Comparison, Decision, LiveStatus, Status
 from streams.model.text import printable
-from streams.output.figures import Json
+from streams.output.status_lines import details, remarks
+from streams.output.wording import amount, expected_treatment
 
 log = logging.getLogger(__name__)
 
-_STYLES = {"stopped": "bold red", "held": "bold yellow", "stale": "bold yellow"}
+_STYLES = {"stopped": "bold red", "held": "bold yellow", "stale": "bold yellow", "cleared": "green"}
 _PROGRESS_EVERY_S = 5
 
 
@@ -32,8 +37,19 @@ def say(*lines: str) -> None:
         click.echo(printable(line))
 
 
+def tell(*lines: str) -> None:
+    """On standard error, since they are no part of the result."""
+    for line in lines:
+        click.echo(printable(line), err=True)
+
+
+def warn(*lines: str) -> None:
+    tell(*(f"warning: {line}" for line in lines))
+
+
 def print_json(document: object) -> None:
-    click.echo(orjson.dumps(document, option=orjson.OPT_INDENT_2))
+    """Structs may be anywhere in it."""
+    click.echo(msgspec.json.format(codec.encode(document), indent=2))
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str | Text]], numeric: Sequence[str] = ()) -> Table:
@@ -45,32 +61,29 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str | Text]], numeric
     return made
 
 
-def status_table(statuses: Sequence[Json]) -> Table:
-    numeric = ["control", "treatment", "rate ratio", "p-value"]
-    rows = (_row(status, comparison) for status in statuses for comparison in status["comparisons"])
+def status_table(statuses: Sequence[Status]) -> Table:
+    statuses = [_typed(status, Status) for status in statuses]
+    numeric = ["control", "treatment", "expected", "rate ratio", "p-value"]
+    rows = (_row(status, comparison) for status in statuses for comparison in status.comparisons)
     return table(["experiment", "run", "arm", "state", *numeric], rows, numeric)
 
 
-def print_statuses(statuses: Sequence[Json]) -> None:
+def print_statuses(statuses: Sequence[Status], *, in_full: bool = False) -> None:
+    """The table, and under it what needs attention. `in_full` adds what is worth knowing of a single experiment."""
+    statuses = [_typed(status, Status) for status in statuses]
     console().print(status_table(statuses))
     for status in statuses:
-        ignored = ", ".join(f"{count} {reason}" for reason, count in status["ignored"].items() if count)
-        notes = [
-            status["state"] == "held" and f"held: {status['reason']}",
-            status.get("stale") and f"stale: counted only through {status['as_of'] or 'nothing yet'}",
-            *status["warnings"],
-            *(
-                f"action {each['action']} for {each['arm']}: {each['state']}: {each['detail']}"
-                for each in status.get("actions", ())
-            ),
-            ignored and f"ignored {ignored}",
-            status["late"] and f"{status['late']} events were counted out of time order; consider a longer lateness",
-        ]
-        say(*(f"{status['experiment']}: {note}" for note in notes if note))
+        lines = [*remarks(status), *(details(status) if in_full else ())]
+        say(*(f"{status.experiment}: {line}" for line in lines))
 
 
-def stop_line(decision: Json) -> str:
-    return f"STOP{' (shadow)' if decision['shadow'] else ''} at {decision['time']}: {decision['reason']}"
+def stop_line(decision: Decision) -> str:
+    decision = _typed(decision, Decision)
+    return f"STOP{' (shadow)' if decision.shadow else ''} at {decision.time}: {decision.reason}"
+
+
+def _typed(message: object, shape: type[Shape]) -> Shape:
+    return message if isinstance(message, shape) else codec.decode(codec.encode(message), shape)
 
 
 @contextmanager
@@ -92,17 +105,20 @@ def progress(what: str) -> Iterator[Callable[[float], None]]:
     yield note
 
 
-def _row(status: Json, comparison: Json) -> list[str | Text]:
-    state = "ended" if status["state"] == "ended" else comparison["state"]
-    marks = [mark for mark in ("shadow", "stale") if status.get(mark)]
-    counts, ratio = comparison["counts"], comparison["intervals"].get("ratio")
+def _row(status: Status, comparison: Comparison) -> list[str | Text]:
+    state = "ended" if status.state == "ended" else comparison.state
+    marks = {"cleared": comparison.cleared, "shadow": status.shadow}
+    marks["stale"] = isinstance(status, LiveStatus) and status.stale
+    words = [state, *(mark for mark, applies in marks.items() if applies)]
+    expected, ratio = expected_treatment(comparison), comparison.intervals.get("ratio")
     return [
-        status["experiment"],
-        str(status["run"]),
-        comparison["arm"] + (f" / {comparison['metric']}" if comparison["metric"] else ""),
-        Text(", ".join([state, *marks]), _STYLES.get(state) or _STYLES.get("".join(marks[-1:]), "")),
-        str(counts["control"]) if "control" in counts else f"≤ {comparison['expected']:.1f}",
-        str(counts["treatment"]),
-        f"{ratio[0]:.2f} to {'∞' if ratio[1] in (None, float('inf')) else f'{ratio[1]:.2f}'}" if ratio else "",
-        f"{comparison['p_value']:.2g}",
+        status.experiment,
+        str(status.run),
+        comparison.arm + (f" / {comparison.metric}" if comparison.metric else ""),
+        Text(", ".join(words), next((_STYLES[word] for word in words if word in _STYLES), "")),
+        str(comparison.counts.get("control", "")),
+        str(comparison.counts["treatment"]),
+        "" if expected is None else f"{'≤ ' if status.settings.baseline else ''}{amount(expected)}",
+        f"{ratio[0]:.2f} to {'∞' if ratio[1] in (None, math.inf) else f'{ratio[1]:.2f}'}" if ratio else "",
+        f"{comparison.p_value:.2g}",
     ]

@@ -10,19 +10,21 @@ from streams.kafka.cluster import Cluster
 from streams.kafka.reading import sort_out
 from streams.kafka.stranding import StrandingCheck
 from streams.kafka.watermarks import describe, high_watermark
+from streams.model.records import Records
 
 
 class Follower:
     """`kinds` are the last parts of the names of armwatch's own topics."""
 
     def __init__(self, cluster: Cluster, kinds: Sequence[str]) -> None:
-        self._kinds = {cluster.topic(kind): kind for kind in kinds}
-        shapes = describe(cluster, self._kinds)
-        if missing := self._kinds.keys() - shapes.keys():
+        topics = {cluster.topic(kind) for kind in kinds}
+        shapes = describe(cluster, topics)
+        if missing := topics - shapes.keys():
             raise Failure(f"there is no topic {min(missing)}: start a worker first")
         sources = [(topic, index) for topic, shape in shapes.items() for index in range(shape.partitions)]
         self._behind = {source: end for source in sources if (end := high_watermark(cluster, *source))}
-        self._cluster, self._stranding = cluster, StrandingCheck(cluster)
+        self._cluster = cluster
+        self._stranding = StrandingCheck(cluster)
         self._positions = dict.fromkeys(sources, OFFSET_BEGINNING)
         self._consumer = self._connect()
 
@@ -33,8 +35,10 @@ class Follower:
 
     def feed(self, view: StatusView, timeout_s: float) -> None:
         messages, reached = sort_out(self._consumer.consume(10_000, timeout_s))
-        for (topic, _), own in messages.items():
-            view.update(self._kinds[topic], ((message.key(), message.value()) for message in own))
+        for source, own in messages.items():
+            offsets = [message.offset() or 0 for message in own]
+            keys, values = [message.key() for message in own], [message.value() for message in own]
+            view.update(Records(*source, offsets[0], reached[source], offsets, keys=keys, values=values))
         self._behind = {source: end for source, end in self._behind.items() if reached.get(source, 0) < end}
         self._positions |= reached
         if not reached and self._stranding.finds(self._consumer):

@@ -1,32 +1,55 @@
-"""All that the output topics say about each experiment: its status, kept fresh by heartbeats, its stops and actions.
+"""All that armwatch's own topics say about each experiment. One thread may update a view while others read it."""
 
-One thread may update a view while another reads it.
-"""
+import logging
+import threading
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from functools import lru_cache
 
-from collections import Counter
-from collections.abc import Iterable
-from contextlib import suppress
+from msgspec import Raw
+from msgspec.structs import asdict
 
-import orjson
-
+from streams.errors import NewerFormat
+from streams.experiments.dossier import Dossier, is_up
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import Stalled, read_topics
+from streams.model import codec, limits
 from streams.model.definitions import BadDefinition, Definition, decode_definition
-from streams.model.time import MINUTE, parse_duration, parse_time
-from streams.output.figures import Json
+from streams.model.messages import ActHeartbeat, Decision, Heartbeat, LiveStatus, Outcome, Status
+from streams.model.records import Records
+from streams.model.settings import Settings
+from streams.output.near_misses import NameIndex, draws_events_undeclared, misspelling
 
-STALE_AFTER = 2 * MINUTE
+log = logging.getLogger(__name__)
+
 KINDS = ("experiments", "decisions", "actions", "status", "heartbeats")
+"""The last parts of the names of the topics that a view is made of."""
+
+ACT_KEY = b"act"
+"""On the heartbeats topic."""
+
+_MOST_STRAYS_LOGGED = 20
 
 
 class StatusView:
+    """What it gives is shared with other readers, so do not change it."""
+
     def __init__(self) -> None:
         self.definitions: dict[str, Definition] = {}
-        self.decisions: dict[str, Json] = {}
-        self._statuses: dict[bytes, bytes] = {}  # most are replaced before anyone asks, so they are parsed only then
-        self._heartbeats: dict[int, Json] = {}
-        self._outcomes: dict[str, dict[bytes, Json]] = {}
-        self._decisions_of: dict[str, list[Json]] = {}
+        """The latest valid one of each experiment."""
+        self.decisions: dict[str, Decision] = {}
+        """By id, in the topic's order."""
+        self.strays: Counter[str] = Counter()
+        """Records that armwatch did not write, by the kind of their topic."""
+        self.act: ActHeartbeat | None = None
+        self.version = 0
+        """Grows with every change but a heartbeat. Each dossier has the value of its own last change."""
+        self.lock = threading.RLock()
+        """Hold it to look into a dossier, or through `definitions` or `decisions`, while another thread updates."""
+        self._dossiers: dict[str, Dossier] = defaultdict(Dossier)
+        self._heartbeats: dict[int | None, Heartbeat] = {}
+        self._undeclared = NameIndex()
+        self._unwatched = NameIndex()
 
     @classmethod
     def read(cls, cluster: Cluster) -> "StatusView":
@@ -34,83 +57,154 @@ class StatusView:
         try:
             # Heartbeats are measured first, so that none can vouch for a status that is not read.
             for records in read_topics(cluster, [cluster.topic(kind) for kind in reversed(KINDS)], patience_s=2):
-                view.update(records.topic.rpartition(".")[2], zip(records.keys, records.values, strict=True))
+                view.update(records)
         except Stalled as stall:
             # A worker died in a transaction. What lies before it is the latest that is known.
             if any(topic == cluster.topic("status") for topic, _ in stall.sources):
                 view._heartbeats.clear()
         return view
 
-    def update(self, kind: str, records: Iterable[tuple[bytes | None, bytes | None]]) -> None:
-        for key, value in dict(records).items() if kind != "decisions" else records:
-            if kind == "experiments":
-                with suppress(BadDefinition):
-                    definition = decode_definition(value)
-                    self.definitions[definition.experiment] = definition
-            elif kind == "status" and key and value:
-                self._statuses[key] = value
-            elif kind == "status" and key:
-                self._statuses.pop(key, None)
-            elif value and (message := _ours(value)):
-                self._add(kind, key or b"", message)
+    def update(self, records: Records) -> None:
+        kind = records.topic.rpartition(".")[2]
+        add: Callable[[bytes | None, bytes | None], None] = {
+            "experiments": self._add_definition,
+            "decisions": self._add_decision,
+            "actions": self._add_outcome,
+            "status": self._add_status,
+            "heartbeats": self._add_heartbeat,
+        }[kind]
+        for offset, key, value in zip(records.offsets, records.keys, records.values, strict=True):
+            try:
+                with self.lock:
+                    add(key, value)
+            except (*codec.UNDECODABLE, NewerFormat) as flaw:
+                self.strays[kind] += 1
+                if self.strays[kind] <= _MOST_STRAYS_LOGGED:
+                    place = f"{records.topic}/{records.partition}"
+                    log.warning("Skipped a stray record on %s at offset %d: %.200s", place, offset, flaw)
 
-    def heartbeats(self) -> list[Json]:
-        return list(self._heartbeats.values())
+    def names(self) -> list[str]:
+        """Of the experiments that have a status, in order."""
+        with self.lock:
+            return sorted(name for name, dossier in self._dossiers.items() if dossier.status)
 
-    def outcomes(self) -> list[Json]:
-        return [outcome for by_key in list(self._outcomes.values()) for outcome in list(by_key.values())]
+    def unseen(self) -> list[str]:
+        """The declared experiments whose latest run has no status yet."""
+        with self.lock:
+            statuses = ((definition, self.dossier(name).status) for name, definition in self.definitions.items())
+            return sorted(each.experiment for each, status in statuses if status is None or status.run < each.run)
+
+    def dossier(self, experiment: str) -> Dossier:
+        return self._dossiers.get(experiment) or Dossier()
+
+    def status(self, experiment: str, now: int) -> LiveStatus | None:
+        with self.lock:
+            dossier = self.dossier(experiment)
+            if dossier.status is None:
+                return None
+            problems = misspelling(dossier.status, [self._undeclared, self._unwatched])
+            return dossier.live_status(self._heartbeats.get(dossier.status.shard), self.act, problems, now)
+
+    def statuses(self, now: int) -> dict[str, LiveStatus]:
+        return {name: status for name in self.names() if (status := self.status(name, now))}
+
+    def is_current(self, experiment: str, run: int) -> bool:
+        with self.lock:
+            return self.dossier(experiment).is_current(run)
+
+    def act_is_up(self, now: int) -> bool:
+        return is_up(self.act, now)
+
+    def heartbeats(self) -> list[Heartbeat]:
+        with self.lock:
+            return list(self._heartbeats.values())
+
+    def outcomes(self) -> list[Outcome]:
+        """All that `act` has recorded, of every run and for every purpose."""
+        with self.lock:
+            return [outcome for dossier in self._dossiers.values() for outcome in dossier.outcomes.values()]
 
     def tallies(self) -> dict[str, Counter[str]]:
         """What all shards have `ignored` and `rejected` outside any run, by reason."""
         beats = self.heartbeats()
-        return {group: sum((Counter(beat[group]) for beat in beats), Counter()) for group in ("ignored", "rejected")}
+        return {
+            "ignored": sum((Counter(beat.ignored) for beat in beats), Counter()),
+            "rejected": sum((Counter(beat.rejected) for beat in beats), Counter()),
+        }
 
-    def statuses(self, now: int) -> dict[str, Json]:
-        found = (_ours(value) for _, value in sorted(self._statuses.copy().items()))
-        return {status["experiment"]: self._completed(status, now) for status in found if status}
+    def _changing(self, experiment: str) -> Dossier:
+        self.version += 1
+        dossier = self._dossiers[experiment]
+        dossier.version = self.version
+        return dossier
 
-    def status(self, experiment: str, now: int) -> Json | None:
-        status = self._stored_status(experiment)
-        return status and self._completed(status, now)
+    def _add_definition(self, _: bytes | None, value: bytes | None) -> None:
+        try:
+            definition = decode_definition(value)
+        except BadDefinition as flaw:
+            if flaw.experiment is not None:
+                self._changing(flaw.experiment).is_unreadable = True
+            raise
+        dossier = self._changing(definition.experiment)
+        dossier.definitions.append(definition)
+        dossier.is_unreadable = False
+        self.definitions[definition.experiment] = definition
 
-    def is_current(self, experiment: str, run: int) -> bool:
-        """A restart or an end counts from the moment that it is written, even with no worker up to apply it."""
-        stored, status = self.definitions.get(experiment), self._stored_status(experiment)
-        if stored and (stored.ended or stored.run > run):
-            return False
-        return status is None or status["run"] < run or (status["run"] == run and status["state"] != "ended")
+    def _add_decision(self, _: bytes | None, value: bytes | None) -> None:
+        decision = codec.decode(value or b"", Decision)
+        if decision.arm not in decision.settings.arms or decision.counts.keys() != _roles(decision.settings):
+            raise ValueError("its arm or its counts do not fit its settings")
+        if decision.id not in self.decisions:
+            self.decisions[decision.id] = decision
+            self._changing(decision.experiment).decisions.append(decision)
 
-    def _add(self, kind: str, key: bytes, message: Json) -> None:
-        if kind == "heartbeats":
-            self._heartbeats[message["shard"]] = message
-        elif kind == "actions":
-            self._outcomes.setdefault(message["experiment"], {})[key] = message
-        elif message["id"] not in self.decisions:
-            self.decisions[message["id"]] = message
-            self._decisions_of.setdefault(message["experiment"], []).append(message)
+    def _add_outcome(self, _: bytes | None, value: bytes | None) -> None:
+        outcome = codec.decode(value or b"", Outcome)
+        self._changing(outcome.experiment).outcomes[outcome.key] = outcome
 
-    def _stored_status(self, experiment: str) -> Json | None:
-        return _ours(self._statuses.get(experiment.encode(errors="replace"), b""))
+    def _add_status(self, key: bytes | None, value: bytes | None) -> None:
+        status = None if value is None and key else _decode_status(value or b"")
+        experiment = status.experiment if status else (key or b"").decode()
+        dossier = self._changing(experiment)
+        was_undeclared = dossier.status is not None and draws_events_undeclared(dossier.status)
+        if status and draws_events_undeclared(status):
+            if not was_undeclared:
+                self._undeclared.add(experiment)
+        elif was_undeclared:
+            self._undeclared.discard(experiment)
+        dossier.status = status
+        if not (status or dossier.definitions or dossier.decisions or dossier.outcomes):
+            del self._dossiers[experiment]
 
-    def _completed(self, status: Json, now: int) -> Json:
-        name, run, lateness = status["experiment"], status["run"], status["settings"]["lateness"]
-        status["decisions"] = [each for each in self._decisions_of.get(name, ()) if each["run"] == run]
-        status["actions"] = [each for each in list(self._outcomes.get(name, {}).values()) if each["run"] == run]
-        if status["state"] == "ended":
-            return status | {"stale": False}
-        if heartbeat := self._heartbeats.get(status["shard"]):
-            vouched = heartbeat["as_of_by_lateness"].get(lateness, heartbeat["as_of"])
-            status["as_of"] = max(filter(None, [status["as_of"], vouched]), default=None)
-            if heartbeat["waiting_for"]:
-                status["warnings"].append(f"decisions are waiting for {', '.join(heartbeat['waiting_for'][:10])}")
-        limit = STALE_AFTER + 2 * parse_duration(lateness)
-        return status | {"stale": status["as_of"] is None or now - parse_time(status["as_of"]) > limit}
+    def _add_heartbeat(self, key: bytes | None, value: bytes | None) -> None:
+        if key == ACT_KEY:
+            self.act = codec.decode(value or b"", ActHeartbeat)
+            return
+        heartbeat = codec.decode(value or b"", Heartbeat)
+        before = self._heartbeats.get(heartbeat.shard)
+        self._heartbeats[heartbeat.shard] = heartbeat
+        if heartbeat.unwatched != (before.unwatched if before else []):
+            names = {name for beat in self._heartbeats.values() for name in beat.unwatched}
+            self._unwatched = NameIndex(sorted(names - self.definitions.keys()))
 
 
-def _ours(value: bytes) -> Json | None:
-    """A stray record on one of these topics must not take down whoever reads it."""
-    try:
-        message = orjson.loads(value)
-    except ValueError:
-        return None
-    return message if isinstance(message, dict) and "schema" in message else None
+class _StatusWithRawSettings(Status, kw_only=True):
+    settings: Raw  # type: ignore[assignment]
+
+
+def _decode_status(value: bytes) -> Status:
+    """Settings cost most of the time, and seldom differ from those of the run's last status."""
+    raw = codec.decode(value, _StatusWithRawSettings)
+    settings = _decode_settings(bytes(raw.settings))
+    if any(comparison.counts.keys() != _roles(settings) for comparison in raw.comparisons) or not raw.comparisons:
+        raise ValueError("its comparisons do not fit its settings")
+    return Status(**asdict(raw) | {"settings": settings})
+
+
+@lru_cache(maxsize=limits.UNDECLARED_EXPERIMENTS)
+def _decode_settings(value: bytes) -> Settings:
+    return codec.decode(value, Settings)
+
+
+def _roles(settings: Settings) -> set[str]:
+    return {"treatment"} if settings.baseline else {"control", "treatment"}

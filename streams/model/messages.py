@@ -20,6 +20,17 @@ Interval = tuple[float, float | None]
 
 State = Literal["watching", "held", "stopped", "ended"]
 
+OutcomeState = Literal["pending", "done", "skipped", "capped", "failed"]
+
+HandlingState = Literal[
+    "off", "notified", "shadow", "over", "pending", "act_down", "no_action", "failed", "capped", "served_again"
+]
+
+Standing = Literal["watching", "held", "stale", "cleared", "closed"]
+"""How well a run is watched, as `notify` tells it. One that is stopped or has ended is `closed`."""
+
+Verb = Literal["created", "updated", "ramped", "restarted", "resumed", "ended", "unchanged"]
+
 
 class _Indexable(Struct):
     """Serves readers that still treat messages as dicts. Remove it with the last of them."""
@@ -122,19 +133,54 @@ class Enrolment(_Indexable):
 
 
 class Outcome(Message, kw_only=True):
-    """Of one action, for one decision."""
+    """Of one action, for one decision or notice."""
 
     decision: str
+    """The id of the decision or the notice."""
     experiment: str
     run: int
     arm: str
+    """Empty for a notice."""
     action: str
-    state: str
+    state: OutcomeState
     detail: str
     attempts: int
     time: Time
-    admitted: Time | None
-    retry_at: Time | None
+    admitted: Time | None = None
+    """When it last passed the cap. Only actions that switch a flag have to."""
+    retry_at: Time | None = None
+    purpose: Literal["stop", "restore", "notice"] = "stop"
+    flag: str | None = None
+    """The flag that it switches, if it is such an action."""
+    receipt: dict[str, Any] | None = None
+    """What the action needs to put the flag back. It is only on the topic."""
+    served_again: Time | None = None
+    """Since when users have been getting the arm again, although this turned it off."""
+    standing: Standing | None = None
+    """For a notice: what the run had become."""
+
+    @property
+    def key(self) -> str:
+        """On the actions topic, which keeps the latest of each. An action's notices of a run replace each other."""
+        if self.purpose == "notice":
+            return f"notice/{self.action}/{self.experiment}"
+        return f"{self.decision}/{self.action}" + ("/restore" if self.purpose == "restore" else "")
+
+    @property
+    def switches(self) -> bool:
+        """Release 1 named no flag, but only such actions met the cap."""
+        return self.flag is not None or self.admitted is not None or self.state == "capped"
+
+
+class Handling(Struct, frozen=True):
+    """What has been done about one stop."""
+
+    decision: str
+    arm: str
+    state: HandlingState
+    handled: bool
+    """False while it waits for `act` or for a person."""
+    message: str
 
 
 class Status(Message, kw_only=True):
@@ -168,6 +214,40 @@ class LiveStatus(Status, kw_only=True):
     decisions: list[Decision]
     actions: list[Outcome]
     stale: bool
+    handling: list[Handling] = []
+    """One for each decision."""
+    restores: list[Outcome] = []
+    """Of putting flags back, if this run began with `resume --restore`."""
+    earlier_stops: int = 0
+    """How many decisions the experiment's earlier runs have."""
+
+
+class Amendment(Struct, frozen=True):
+    """One change of an experiment's definition."""
+
+    time: Time
+    change: Verb
+    detail: str
+    reason: str | None = None
+    by: str | None = None
+
+
+class RunHistory(Struct, kw_only=True):
+    run: int
+    began: Time | None
+    """None if it was never declared, or its declaration is no longer in Kafka."""
+    ended: Time | None
+    """When a person ended or replaced it."""
+    settings: Settings
+    changes: list[Amendment]
+    decisions: list[Decision]
+    actions: list[Outcome]
+
+
+class History(Message, kw_only=True):
+    experiment: str
+    runs: list[RunHistory]
+    """The oldest first."""
 
 
 class Reject(Message, kw_only=True):
@@ -193,3 +273,11 @@ class Heartbeat(Message, kw_only=True):
     """Those that every run of the shard has."""
     unwatched: list[str] = field(default_factory=list)
     """The latest few experiments whose events were ignored because they are not declared."""
+
+
+class ActHeartbeat(Struct, frozen=True):
+    """The sign of life of `armwatch act`. It has no `schema`, so that release 1 does not take it for a shard's."""
+
+    time: Time
+    switches: list[str]
+    """The actions of its config that switch a flag."""

@@ -1,6 +1,5 @@
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,37 +10,46 @@ from streams.errors import InputError
 
 if TYPE_CHECKING:
     from streams.config.file import Config
-    from streams.experiments.life_cycle import Catalog, Change
+    from streams.experiments.catalog import Plan
     from streams.model.time import Time
 
 _at = click.option("--at", metavar="TIME", help="ISO 8601 or epoch. The default is now.")
+_reason = click.option("--reason", metavar="TEXT", help="Why, for `armwatch history`.")
 
 
 @click.group("experiments")
 def command() -> None:
-    """Declare, ramp, restart and end experiments."""
+    """Declare, ramp, resume, restart and end experiments."""
 
 
 @command.command("apply")
 @click.argument("file", type=options.FILE)
 @click.option("--dry-run", is_flag=True, help="Only say what would change.")
 @click.option("--restart", "restarts", multiple=True, metavar="NAME", help="Begin a new run of NAME, from zero.")
+@_reason
 @options.kafka
 @options.as_json
 def apply(
-    file: Path, dry_run: bool, restarts: tuple[str, ...], as_json: bool, config_file: Path | None, **where: Any
+    file: Path,
+    dry_run: bool,
+    restarts: tuple[str, ...],
+    reason: str | None,
+    as_json: bool,
+    config_file: Path | None,
+    **where: Any,
 ) -> None:
     """Declare the experiments in FILE: all of them, or none.
 
-    With no --config, FILE also says where Kafka is.
+    They take their [defaults] from FILE and then from --config, and may use the actions of both. With no --config,
+    FILE also says where Kafka is.
     """
     from streams.experiments import life_cycle
 
+    config = options.load(config_file or file, **where)
     wanted = options.load(file).experiments
     if not wanted:
         raise InputError(f"{file} has no [experiments.NAME] table")
-    config = options.load(config_file or file, **where)
-    _change(config, lambda catalog, now: life_cycle.apply(catalog, wanted, restarts, now), as_json, dry_run=dry_run)
+    _submit(config, lambda catalog, now: life_cycle.apply(catalog, wanted, restarts, now), reason, as_json, dry_run)
 
 
 @command.command("list")
@@ -49,103 +57,162 @@ def apply(
 @options.as_json
 def list_(as_json: bool, **where: Any) -> None:
     """Show the declared experiments."""
-    from streams import wallclock
     from streams.cli.printing import console, print_json, table
     from streams.experiments.catalog import read_catalog
-    from streams.experiments.life_cycle import describe
+    from streams.model.time import format_time
 
-    catalog = read_catalog(options.connect(options.load(**where)), wallclock.now())
-    found = [describe(catalog, name) for name in sorted(catalog.definitions)]
+    catalog = read_catalog(options.connect(options.load(**where)))
+    found, rows = [], []
+    for name, definition in sorted(catalog.definitions.items()):
+        run, settings = catalog.last_run(name), definition.in_force
+        found.append({"experiment": name, "run": run, "ended": definition.ended, "settings": settings})
+        mode = "ended" if definition.ended else "shadow" if settings.shadow else "active"
+        for start, split in (settings.start, settings.split), *((step.start, step.split) for step in settings.ramp):
+            arms = [f"{arm}={weight}" for arm, weight in split.items()] if isinstance(split, dict) else split
+            rows.append([name, str(run), mode, " ".join(arms), format_time(start) or ""])
     if as_json:
         print_json(found)
-        return
-    rows = (
-        [
-            each["experiment"],
-            str(each["run"]),
-            "ended" if each["ended"] else "shadow" if each["settings"]["shadow"] else "active",
-            " ".join(f"{arm}={weight}" for arm, weight in step["arms"].items()),
-            step.get("from") or step["start"] or "",
-        ]
-        for each in found
-        for step in [each["settings"], *each["settings"]["ramp"]]
-    )
-    console().print(table(["experiment", "run", "mode", "arms", "from"], rows))
+    else:
+        console().print(table(["experiment", "run", "mode", "arms", "from"], rows))
 
 
 @command.command("end")
 @click.argument("experiment", metavar="NAME")
+@_reason
 @options.kafka
 @options.as_json
-def end(experiment: str, as_json: bool, **where: Any) -> None:
+def end(experiment: str, reason: str | None, as_json: bool, **where: Any) -> None:
     """End the run. Its state is freed, and its last status kept."""
     from streams.experiments import life_cycle
 
-    _change(options.load(**where), lambda catalog, now: [life_cycle.end(catalog, experiment, now)], as_json)
+    _submit(options.load(**where), lambda catalog, now: [life_cycle.end(catalog, experiment, now)], reason, as_json)
 
 
 @command.command("restart")
 @click.argument("experiment", metavar="NAME")
 @_at
+@_reason
 @options.kafka
 @options.as_json
-def restart(experiment: str, at: str | None, as_json: bool, **where: Any) -> None:
-    """Begin a new run from zero. It ignores events dated earlier."""
+def restart(experiment: str, at: str | None, reason: str | None, as_json: bool, **where: Any) -> None:
+    """Begin a new run from zero.
+
+    It ignores events dated before --at. Events that workers have already read are not counted again, even if they are
+    dated later or were rejected: `armwatch replay` shows what those give. After a stop, use `resume`.
+    """
     from streams.experiments import life_cycle
 
-    _change(
-        options.load(**where),
-        lambda catalog, now: [life_cycle.restart(catalog, experiment, _time(at, now), now)],
-        as_json,
+    time = _read_time(at)
+    config = options.load(**where)
+    _submit(
+        config, lambda catalog, now: [life_cycle.restart(catalog, experiment, _or(time, now), now)], reason, as_json
     )
+
+
+@command.command("resume")
+@click.argument("experiment", metavar="NAME")
+@click.argument("weights", metavar="[ARM=WEIGHT]…", nargs=-1)
+@click.option("--reason", metavar="TEXT", required=True, help="Why it is safe to go on, for `armwatch history`.")
+@click.option("--restore", is_flag=True, help="Have `armwatch act` put the flag back as it was.")
+@options.kafka
+@options.as_json
+def resume(experiment: str, weights: tuple[str, ...], reason: str, restore: bool, as_json: bool, **where: Any) -> None:
+    """Begin the next run after a stop, from zero.
+
+    Give every arm's weight if the split will not be the declared one. `act` does not restore a flag that someone has
+    changed since the stop: `armwatch status NAME` shows how it went.
+    """
+    from streams.experiments import life_cycle
+
+    split = _read_weights(weights)
+    config = options.load(**where)
+    _submit(config, lambda catalog, now: [life_cycle.resume(catalog, experiment, split, restore, now)], reason, as_json)
 
 
 @command.command("ramp")
 @click.argument("experiment", metavar="NAME")
-@click.argument("weights", metavar="ARM=WEIGHT…", nargs=-1, required=True)
+@click.argument("weights", metavar="ARM=WEIGHT…", nargs=-1)
 @_at
+@click.option("--cancel", is_flag=True, help="Drop the step at --at, or else all steps that are still to come.")
+@_reason
 @options.kafka
 @options.as_json
-def ramp(experiment: str, weights: tuple[str, ...], at: str | None, as_json: bool, **where: Any) -> None:
-    """Say that the split of traffic changes. Give every arm's weight."""
+def ramp(
+    experiment: str,
+    weights: tuple[str, ...],
+    at: str | None,
+    cancel: bool,
+    reason: str | None,
+    as_json: bool,
+    **where: Any,
+) -> None:
+    """Say that the split of traffic changes. Give every arm's weight.
+
+    The step takes its place among those to come, and replaces one of the same time.
+    """
     from streams.experiments import life_cycle
 
+    if cancel == bool(weights):
+        raise InputError("give either every arm's weight, such as control=90 treatment=10, or --cancel")
+    split, time = _read_weights(weights), _read_time(at)
+
+    def plan(catalog: life_cycle.Catalog, now: Time) -> list[life_cycle.Change]:
+        if cancel:
+            return [life_cycle.cancel_steps(catalog, experiment, time, now)]
+        return [life_cycle.ramp(catalog, experiment, split, _or(time, now), now)]
+
+    _submit(options.load(**where), plan, reason, as_json)
+
+
+def _read_weights(weights: tuple[str, ...]) -> dict[str, float]:
     try:
         split = {arm: float(weight) for arm, weight in (each.rsplit("=", 1) for each in weights)}
     except ValueError:
         raise InputError("write each weight as ARM=WEIGHT, such as control=90 treatment=10") from None
-    config = options.load(**where)
-    _change(config, lambda catalog, now: [life_cycle.ramp(catalog, experiment, split, _time(at, now), now)], as_json)
+    if len(split) < len(weights):
+        raise InputError("an arm is given two weights")
+    return split
 
 
-def _time(text: str | None, now: Time) -> Time:
+def _read_time(text: str | None) -> Time | None:
     from streams.model.time import Time, parse_time
 
     try:
-        return now if text in (None, "now") else Time(parse_time(text))
+        return None if text in (None, "now") else Time(parse_time(text))
     except ValueError as error:
         raise InputError(f"--at {text} {error}; write it like 2026-03-01T12:00:00Z") from None
 
 
-def _change(
-    config: Config, plan: Callable[[Catalog, Time], list[Change]], as_json: bool, *, dry_run: bool = False
-) -> None:
-    from streams import wallclock
-    from streams.cli.printing import print_json, say
-    from streams.experiments.catalog import declare, read_catalog
+def _or(time: Time | None, now: Time) -> Time:
+    return now if time is None else time
+
+
+def _submit(config: Config, plan: Plan, reason: str | None, as_json: bool, dry_run: bool = False) -> None:
+    from streams.cli.printing import print_json, say, warn
+    from streams.experiments.catalog import doubt_name, read_catalog, submit
     from streams.kafka.topics import ensure_own_topics
 
-    cluster, now = options.connect(config), wallclock.now()
-    catalog = read_catalog(cluster, now)
-    changes = plan(catalog, now)
+    cluster = options.connect(config)
+    catalog = read_catalog(cluster)
+    reports = submit(cluster, catalog, plan, reason=reason, dry_run=True)  # a refusal must not create topics
+    if doubt := doubt_name(cluster):
+        warn(doubt)
     if not dry_run:
         ensure_own_topics(cluster, config)
-        changes = declare(cluster, catalog, lambda latest: plan(latest, now))
+        reports = submit(cluster, catalog, plan, reason=reason, by=_user())
     if as_json:
-        print_json([{"experiment": each.experiment, "run": each.run, "change": verb} for verb, each in changes])
-        return
-    for verb, definition in changes:
-        still_ended = (
-            "; it has ended, and only a restart begins it again" if verb == "unchanged" and definition.ended else ""
-        )
-        say(f"{definition.experiment}: {'would be ' if dry_run else ''}{verb} (run {definition.run}){still_ended}")
+        print_json(reports)
+    for report in reports:
+        if not as_json:
+            say(f"{report.experiment}: {'would be ' if dry_run else ''}{report.change} (run {report.run})")
+            say(*(f"  {note}" for note in report.notes))
+        warn(*(f"{report.experiment}: {warning}" for warning in report.warnings))
+
+
+def _user() -> str | None:
+    import getpass
+
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        return None

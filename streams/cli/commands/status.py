@@ -1,4 +1,4 @@
-from pathlib import Path
+from typing import Any
 
 import click
 
@@ -11,36 +11,35 @@ from streams.errors import InputError
 @options.kafka
 @click.option("--all", "with_ended", is_flag=True, help="Include runs that have ended.")
 @options.as_json
-def command(
-    experiment: str | None,
-    config_file: Path | None,
-    broker: str | None,
-    name: str | None,
-    with_ended: bool,
-    as_json: bool,
-) -> None:
-    """Show the latest status of each experiment."""
+def command(experiment: str | None, with_ended: bool, as_json: bool, **where: Any) -> None:
+    """Show the latest status of each experiment, or all about one."""
     from streams import wallclock
     from streams.cli.printing import print_json, print_statuses, say
     from streams.experiments.view import StatusView
     from streams.model.names import suggest
+    from streams.output.status_lines import listed
 
-    cluster = options.connect(options.load(config_file, broker, name))
+    cluster = options.connect(options.load(**where))
     view = StatusView.read(cluster)
     known = view.statuses(wallclock.now())
-    asked = [status for status in known.values() if experiment in (None, status["experiment"])]
-    shown = [status for status in asked if with_ended or status["state"] != "ended"]
+    asked = [status for status in known.values() if experiment in (None, status.experiment)]
+    shown = [status for status in asked if with_ended or status.state != "ended"]
     if as_json:
         print_json(shown)
         return
+    unseen = [name for name in view.unseen() if experiment in (None, name)]
     if experiment is not None and not asked:
-        raise InputError(f"there is no status for {experiment!r}{suggest(experiment, known)}")
+        why = ": it is declared, but no worker has read that yet" if unseen else suggest(experiment, known)
+        raise InputError(f"there is no status for {experiment!r}{why}")
     if shown:
-        print_statuses(shown)
+        print_statuses(shown, in_full=experiment is not None)
     elif not asked:
         say("No experiment has had an event." if view.heartbeats() else f"No worker named {cluster.name} has run here.")
     if len(asked) > len(shown):
         say(f"{len(asked) - len(shown)} ended: --all shows them.")
-    for group, totals in view.tallies().items() if experiment is None else ():
-        if totals:
-            say(f"Outside any run, {group}: {', '.join(f'{count} {reason}' for reason, count in totals.items())}.")
+    if unseen:
+        say(f"No worker has yet begun the latest run of {', '.join(unseen[:10])}{' and more' * (len(unseen) > 10)}.")
+    if experiment is None:
+        say(*(f"Outside any run, {group}: {listed(totals)}." for group, totals in view.tallies().items() if totals))
+        if view.strays:
+            say(f"Stray records skipped on armwatch's own topics: {listed(view.strays)}.")

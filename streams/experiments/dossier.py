@@ -1,0 +1,152 @@
+"""All that Kafka holds about one experiment, and the status that follows from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from msgspec.structs import asdict, replace
+
+from streams.model.definitions import Definition
+from streams.model.messages import ActHeartbeat, Decision, Handling, Heartbeat, LiveStatus, Outcome, Problem, Status
+from streams.model.settings import Settings, differences
+from streams.model.time import MINUTE, SECOND, Time
+from streams.output.handling import handling
+from streams.output.near_misses import not_cleared, with_problems
+
+STALE_AFTER_US = 2 * MINUTE
+ACT_DOWN_AFTER_US = 30 * SECOND
+
+
+@dataclass
+class Dossier:
+    definitions: list[Definition] = field(default_factory=list)
+    """Every valid one that the topic still has, the oldest first."""
+    is_unreadable: bool = False
+    """Whether a record that is not valid has come after those."""
+    status: Status | None = None
+    decisions: list[Decision] = field(default_factory=list)
+    outcomes: dict[str, Outcome] = field(default_factory=dict)
+    """By key."""
+    version: int = 0
+
+    @property
+    def definition(self) -> Definition | None:
+        return self.definitions[-1] if self.definitions else None
+
+    @property
+    def has_unusable_definition(self) -> bool:
+        """It is not valid, or the run's shard has said that it cannot use it."""
+        definition, status = self.definition, self.status
+        if self.is_unreadable or not definition or not status or status.run < definition.run:
+            return self.is_unreadable
+        has_complained = any(problem.code == "bad_definition" for problem in status.problems)
+        return has_complained and bool(differences(status.settings, definition.in_force))
+
+    def is_current(self, run: int) -> bool:
+        """A restart or an end counts from the moment that it is written, even with no worker up to apply it."""
+        definition, status = self.definition, self.status
+        if definition and (definition.ended or definition.run > run):
+            return False
+        if status is None or status.run != run:
+            return status is None or status.run < run
+        # Past `until`, a run with no stop shows as ended, and yet a straggler can stop it.
+        return status.state != "ended" or not status.stops
+
+    def settings_for(self, decision: Decision) -> Settings:
+        """`actions`, `flag`, `shadow` and `note` may have been changed since the decision."""
+        definition = self.definition
+        return definition.settings if definition and self.is_current(decision.run) else decision.settings
+
+    def outcomes_of(self, decision: Decision, act: ActHeartbeat | None) -> list[Outcome]:
+        """With a pending one for each action that `act` has not got to."""
+        stops = (each for each in self.outcomes.values() if each.purpose == "stop")
+        found = {each.action: each for each in stops if each.decision == decision.id}
+        settings = self.settings_for(decision)
+        if self.is_current(decision.run) and not decision.shadow and not settings.shadow:
+            for action in settings.actions:
+                flag = settings.flag or decision.experiment if act and action in act.switches else None
+                found.setdefault(action, replace(unbegun(decision, action), flag=flag))
+        return [replace(outcome, receipt=None) for outcome in found.values()]
+
+    def handling_of(self, decision: Decision, act: ActHeartbeat | None, now: int) -> Handling:
+        outcomes = self.outcomes_of(decision, act)
+        return handling(decision, outcomes, act_is_up=is_up(act, now), is_current=self.is_current(decision.run))
+
+    def restores(self) -> list[Outcome]:
+        """One for each flag that the latest run was resumed to put back, pending if `act` has not got to it."""
+        run = self.definition and self.definition.restores
+        switched = [
+            each
+            for decision in self.decisions
+            for each in self.outcomes.values()
+            if each.decision == decision.id and each.run == run and each.purpose == "stop" and _may_have_switched(each)
+        ]
+        first_of_each_flag = {(each.action, each.flag): each for each in reversed(switched)}
+        wanted = (
+            replace(each, purpose="restore", state="pending", detail=_WAITING, attempts=0, **_NO_PROGRESS)
+            for each in first_of_each_flag.values()
+        )
+        return [self.outcomes.get(each.key, each) for each in wanted]
+
+    def live_status(
+        self, heartbeat: Heartbeat | None, act: ActHeartbeat | None, problems: Sequence[Problem], now: int
+    ) -> LiveStatus | None:
+        """`heartbeat` is that of the run's shard, and `problems` those that no shard can see."""
+        if self.status is None:
+            return None
+        live = LiveStatus(**asdict(self.status), decisions=[], actions=[], stale=False)
+        if self.decisions:
+            self._add_stops(live, act, now)
+        if live.state == "ended":
+            return live
+        if heartbeat:
+            _add_heartbeat(live, heartbeat)
+            problems = [*heartbeat.problems, *problems]
+        live.stale = live.as_of is None or now - live.as_of > STALE_AFTER_US + 2 * live.settings.lateness_us
+        live = with_problems(live, problems)
+        is_sound = live.state != "held" and not live.stale and self.is_current(live.run)
+        return live if is_sound else not_cleared(live)
+
+    def _add_stops(self, live: LiveStatus, act: ActHeartbeat | None, now: int) -> None:
+        live.decisions = [decision for decision in self.decisions if decision.run == live.run]
+        live.earlier_stops = sum(decision.run < live.run for decision in self.decisions)
+        live.actions = [outcome for decision in live.decisions for outcome in self.outcomes_of(decision, act)]
+        live.handling = [self.handling_of(decision, act, now) for decision in live.decisions]
+        live.restores = [outcome for outcome in self.restores() if outcome.run < live.run]
+        live.warnings = [*live.warnings, *(each.message for each in live.handling if each.state == "served_again")]
+
+
+_WAITING = "waiting for `armwatch act`"
+_NO_PROGRESS = dict.fromkeys(["admitted", "retry_at", "receipt", "served_again"])
+
+
+def unbegun(decision: Decision, action: str) -> Outcome:
+    return Outcome(
+        decision=decision.id,
+        experiment=decision.experiment,
+        run=decision.run,
+        arm=decision.arm,
+        action=action,
+        state="pending",
+        detail=_WAITING,
+        attempts=0,
+        time=decision.time,
+    )
+
+
+def is_up(act: ActHeartbeat | None, now: int) -> bool:
+    return act is not None and now - act.time < ACT_DOWN_AFTER_US
+
+
+def _may_have_switched(outcome: Outcome) -> bool:
+    return outcome.receipt is not None or (outcome.switches and outcome.state == "done")
+
+
+def _add_heartbeat(live: LiveStatus, heartbeat: Heartbeat) -> None:
+    """A status is only written when it changes. The heartbeat says that it still holds."""
+    vouched: Time | None = heartbeat.as_of
+    if heartbeat.as_of_by_lateness:
+        vouched = heartbeat.as_of_by_lateness.get(str(live.settings.lateness_us), vouched)
+    if vouched is not None and (live.as_of is None or vouched > live.as_of):
+        live.as_of = vouched
+    if heartbeat.waiting_for:
+        live.warnings = [*live.warnings, f"decisions are waiting for {', '.join(heartbeat.waiting_for[:10])}"]

@@ -1,0 +1,101 @@
+"""What a person should know about a change that they have made: what follows from it, and what looks like a slip."""
+
+from collections.abc import Iterator
+
+from streams.experiments.life_cycle import Catalog, Change
+from streams.model.definitions import Definition
+from streams.model.settings import Settings, Step
+from streams.model.time import DAY
+from streams.output.wording import moment, percent, shares, split_in_force
+
+_FREED_AFTER_US = 7 * DAY
+
+
+def doubts(settings: Settings, now: int, oldest_event: int | None = None) -> list[str]:
+    """About settings that are valid, but seldom meant. `oldest_event` is the earliest time that the topics hold."""
+    found = []
+    for key, value in ("margin", settings.margin), ("tolerance", settings.tolerance or 0):
+        if value > 1 or (value == 1 and key == "margin"):
+            found.append(
+                f"{key} = {value:g} is {percent(value)} above control's rate; for {value:g}%, write {value / 100:g}"
+            )
+    if settings.until is not None and settings.until <= now:
+        found.append(f"`until` ({moment(settings.until)}) is in the past, so no event from now on is counted")
+    may_act_on_old_events = settings.actions and not settings.shadow and settings.start is None
+    if may_act_on_old_events and (oldest_event is None or oldest_event < now - DAY):
+        old = "however old" if oldest_event is None else f"back to {moment(oldest_event)}"
+        found.append(
+            f"it has actions and no `start`, so events that workers have yet to read, {old}, can turn today's flag "
+            "off; set `start`"
+        )
+    return found
+
+
+def consequences(catalog: Catalog, change: Change, now: int) -> list[str]:
+    """`catalog` is as it was before the change."""
+    verb, new = change
+    old = catalog.definitions.get(new.experiment)
+    if new.ended:
+        return ["it has ended, and only a restart begins it again"] if verb == "unchanged" else []
+    if verb in ("restarted", "resumed"):
+        return list(_of_a_new_run(old, new, now))
+    if verb == "ramped":
+        return [*_dropped_steps(old, new), *_schedule(new.in_force, now)]
+    if verb == "updated" and old:
+        return list(_of_an_update(catalog, old, new, now))
+    return []
+
+
+def _of_a_new_run(old: Definition | None, new: Definition, now: int) -> Iterator[str]:
+    start = new.in_force.start or now
+    yield f"it counts from zero, from {moment(start)}; events that were already read are not counted again"
+    yield from _schedule(new.in_force, max(start, now))
+    yield from _dropped_steps(old, new)
+    moved = [move.arm for move in old.moves if move.lasts_at(now)] if old else []
+    if new.restores:
+        yield "`armwatch act` will put the flag back as it was; `armwatch status` shows when it has"
+    elif moved and new.opening_step is None:
+        yield (
+            f"`act` had given control the users of {', '.join(moved)}, which ended with that run: unless the flag "
+            "serves them again, declare the true split with `experiments ramp`"
+        )
+    elif new.change == "resumed":
+        yield "the flag is left as it is: if it is off, turn it on yourself"
+
+
+def _of_an_update(catalog: Catalog, old: Definition, new: Definition, now: int) -> Iterator[str]:
+    if old.in_force.ramp != new.in_force.ramp:
+        yield from _dropped_steps(old, new)
+        yield from _schedule(new.in_force, now)
+    status, until = catalog.status_of_last_run(new.experiment), old.settings.until
+    if status is None:
+        return
+    if until is not None and until + _FREED_AFTER_US <= now:
+        yield "if its run has had no event for 7 days past `until`, it has ended for good: restart it"
+    acted_on = {stop.arm for stop in status.stops if not stop.shadow}
+    if old.settings.shadow and not new.settings.shadow:
+        for arm in dict.fromkeys(stop.arm for stop in status.stops if stop.arm not in acted_on):
+            yield f"arm '{arm}' was stopped in shadow: the next event at which that evidence holds stops it for real"
+
+
+def _schedule(settings: Settings, now: int) -> Iterator[str]:
+    yield f"the split in force is {split_in_force(settings, now)}"
+    to_come = [step for step in settings.ramp if step.start > now]
+    if to_come:
+        yield f"steps to come (`experiments ramp --cancel` drops them): {_listed(to_come)}"
+
+
+def _dropped_steps(old: Definition | None, new: Definition) -> Iterator[str]:
+    if old is None:
+        return
+    kept = {step.start for step in new.settings.ramp}
+    rewritten = [step for move in old.moves if move not in new.moves for step in move.rewritten]
+    dropped = [step for step in (*old.settings.ramp, *rewritten) if step.start not in kept]
+    if dropped:
+        yield f"dropped the ramp's {'step' if len(dropped) == 1 else 'steps'} {_listed(dropped)}"
+    if new.change == "ramped" and any(step.start not in old.commanded for step in dropped):
+        yield "take it out of the file too, or the next `apply` brings it back"
+
+
+def _listed(steps: list[Step]) -> str:
+    return "; ".join(f"{shares(step.split)} from {moment(step.start)}" for step in steps)

@@ -1,0 +1,180 @@
+"""What people are told of a run. Decisions, notifications, the terminal and the page all take their words from here.
+
+It is all plain text with users' names in it, so whoever shows it must escape it.
+"""
+
+from collections.abc import Mapping
+from urllib.parse import quote
+
+from streams.model.messages import Comparison, Decision, Figures, Handling, LiveStatus, Status
+from streams.model.settings import Settings
+from streams.model.time import Time
+
+
+def stop_reason(decision: Decision) -> str:
+    """What was seen against what was expected, on what split, and since when."""
+    settings, counts = decision.settings, decision.counts
+    found = f"Arm '{decision.arm}' of '{decision.experiment}' had {counts['treatment']} {_events(decision.metric)}"
+    expected = expected_treatment(decision)
+    if settings.baseline:
+        against = f"where the ceiling of {settings.baseline} allows {amount(expected or 0)}"
+    else:
+        control = f"'{settings.control}' had {counts['control']}, {_assumed_split(decision)}"
+        against = (
+            f"while {control}"
+            if expected is None
+            else f"where {amount(expected)} would be expected at control's rate{_factor(counts, expected)}: {control}"
+        )
+    margin = f" and a margin of {percent(settings.margin)}" if settings.margin else ""
+    period = f"from {moment(decision.since)} to" if decision.since else "up to"
+    sentences = [
+        f"{found} {against}.",
+        f"That is more than chance explains at alpha {decision.alpha:.3g}{margin}, "
+        f"in events dated {period} {moment(decision.time)}.",
+    ]
+    if onset := decision.onset:
+        sentences.append(
+            f"The harm began at about {moment(onset.time)}: since then it had {onset.counts['treatment']} where "
+            f"{amount(onset.expected_treatment)} would be expected{_factor(onset.counts, onset.expected_treatment)}."
+        )
+    return " ".join(sentences)
+
+
+def stop_message(decision: Decision, handling: Handling, note: str | None) -> str:
+    """For whoever is paged. The first line can stand alone."""
+    lines = [stop_headline(decision), stop_reason(decision), handling.message]
+    return "\n".join([*lines, *_note_lines(note)])
+
+
+def stop_headline(decision: Decision) -> str:
+    expected = expected_treatment(decision)
+    counts = decision.counts
+    if decision.onset:
+        counts, expected = decision.onset.counts, decision.onset.expected_treatment
+    against = "" if expected is None else f" where {amount(expected)} would be expected"
+    lately = f", since about {moment(decision.onset.time)}" if decision.onset else ""
+    return (
+        f"armwatch found harm in arm '{decision.arm}' of '{decision.experiment}': "
+        f"{counts['treatment']} {_events(decision.metric)}{against}{lately}."
+    )
+
+
+def since_the_stop(decision: Decision, status: Status) -> str | None:
+    """Later counts, which must not be read as evidence. None if there are none."""
+    own = (each for each in status.comparisons if (each.arm, each.metric) == (decision.arm, decision.metric))
+    latest = next(own, None)
+    if latest is None or status.run != decision.run or latest.counts == decision.counts:
+        return None
+    later = {role: count - decision.counts[role] for role, count in latest.counts.items()}
+    control = f" and '{status.settings.control}' {later['control']}" if "control" in later else ""
+    return (
+        f"Since the stop, '{decision.arm}' has had {later['treatment']} more{control}. Judge by the figures at the "
+        "stop: once the flag is off, later ones no longer compare like with like."
+    )
+
+
+def notice_message(notice: str, status: LiveStatus) -> str:
+    """`notice` is held, stale, cleared or recovered. The first line can stand alone."""
+    run = f"'{status.experiment}' (run {status.run})"
+    served_again = [each.message for each in status.handling if each.state == "served_again"]
+    if notice == "held" and served_again:
+        lines = [f"armwatch is not protecting {run}: a stopped arm is being served again.", *served_again]
+    elif notice == "held":
+        lines = [f"armwatch is holding {run}, and may miss harm in it.", sentence(status.reason or "")]
+    elif notice == "stale":
+        lines = [f"armwatch is behind on {run}, and would miss harm in it.", sentence(staleness(status))]
+    elif notice == "cleared":
+        lines = [f"armwatch has cleared {run}.", sentence(clearance(status))]
+    else:
+        lines = [f"{run} has recovered: armwatch sees it properly again."]
+    return "\n".join([*lines, *_note_lines(status.settings.note)])
+
+
+def staleness(status: Status) -> str:
+    counted = f"events are counted only through {moment(status.as_of)}" if status.as_of else "nothing is counted yet"
+    return f"{counted}; check that a worker is running, and can read every partition"
+
+
+def clearance(status: Status) -> str:
+    counts = "; ".join(map(_counts_in_words, status.comparisons[:5]))
+    return f"harm of {percent(status.settings.tolerance or 0)} or more is ruled out so far ({counts})"
+
+
+def split_in_force(settings: Settings, time: int) -> str:
+    if not settings.has_weights:
+        return "whatever exposures show"
+    return shares(dict(zip(settings.arms, settings.weights_in(settings.phase_at(time)), strict=True)))
+
+
+def shares(split: Mapping[str, float]) -> str:
+    """Such as "control 95%, treatment 5%"."""
+    total = sum(split.values()) or 1
+    return ", ".join(f"{arm} {percent(weight / total)}" for arm, weight in split.items())
+
+
+def expected_treatment(figures: Figures) -> float | None:
+    """Release 1 did not give it, but without a ramp its decisions have all that it takes."""
+    if figures.expected_treatment is not None:
+        return figures.expected_treatment
+    if isinstance(figures.expected, float):
+        return figures.expected
+    if not isinstance(figures, Decision) or figures.settings.phase_at(figures.time):
+        return None
+    control, treatment = _weights(figures)
+    return figures.counts["control"] * treatment / control if control else None
+
+
+def link(public_url: str | None, experiment: str) -> str | None:
+    return public_url and f"{public_url.rstrip('/')}/#experiment={quote(experiment, safe='')}"
+
+
+def moment(time: int) -> str:
+    return f"{str(Time(time))[:19].replace('T', ' ')} UTC"
+
+
+def amount(expected: float) -> str:
+    return f"{expected:.0f}" if expected >= 100 else f"{round(expected, 1):g}" if expected >= 1 else f"{expected:.2g}"
+
+
+def percent(share: float) -> str:
+    return f"{float(f'{share * 100:.3g}'):g}%"
+
+
+def sentence(clause: str) -> str:
+    return f"{clause[:1].upper()}{clause[1:].rstrip('.')}."
+
+
+def _events(metric: str | None) -> str:
+    return f"{metric or 'adverse'} events"
+
+
+def _factor(counts: Mapping[str, int], expected: float) -> str:
+    return f" ({amount(counts['treatment'] / expected)} times as many)" if expected > 0 else ""
+
+
+def _weights(decision: Decision) -> tuple[float, float]:
+    """Of control and the stopped arm, at the stop."""
+    settings = decision.settings
+    weights = settings.weights_in(settings.phase_at(decision.time))
+    return weights[0], weights[settings.arms.index(decision.arm)]
+
+
+def _assumed_split(decision: Decision) -> str:
+    settings = decision.settings
+    if settings.assignment == "exposures":
+        if decision.share is None:
+            return "on the split that exposures show"
+        return f"and exposures put {percent(decision.share)} of the two arms' units in '{decision.arm}'"
+    split = "{:g}:{:g}".format(*_weights(decision))
+    declared = "a ramp that is now at" if settings.phase_at(decision.time) else "a traffic split of"
+    return f"assuming {declared} {split} ({settings.control}:{decision.arm})"
+
+
+def _counts_in_words(comparison: Comparison) -> str:
+    expected = expected_treatment(comparison)
+    against = "" if expected is None else f" where {amount(expected)} would be expected"
+    return f"'{comparison.arm}' had {comparison.counts['treatment']} {_events(comparison.metric)}{against}"
+
+
+def _note_lines(note: str | None) -> list[str]:
+    return [f"Note: {note}"] if note else []
