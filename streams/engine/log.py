@@ -1,4 +1,7 @@
-"""The two kinds of entry in a shard's log: envelopes of events, and cuts."""
+"""The entries of a shard's log: envelopes of events, and cuts.
+
+They are stored as arrays, so a new field goes last and has a default.
+"""
 
 from typing import Any
 
@@ -64,7 +67,7 @@ ITEM = np.dtype(
 )
 
 
-class Envelope(Struct, frozen=True, array_like=True, tag=0):
+class Envelope(Struct, frozen=True, array_like=True, omit_defaults=True, tag=0):
     """All that one shard gets from the offsets [start, end) of one source partition. It may be nothing."""
 
     topic: str
@@ -75,6 +78,8 @@ class Envelope(Struct, frozen=True, array_like=True, tag=0):
     packed: bytes = b""
     is_home: bool = True
     """Of all the shards that get these offsets' joined events, only this one tallies or rejects them."""
+    held_up_by: str | None = None
+    """What the reader of the partition is waiting for, until its next envelope."""
 
     @property
     def items(self) -> Structs:
@@ -82,7 +87,7 @@ class Envelope(Struct, frozen=True, array_like=True, tag=0):
         return np.frombuffer(self.packed, ITEM)
 
 
-class Watermarks(Struct, frozen=True, array_like=True):
+class Watermarks(Struct, frozen=True, array_like=True, omit_defaults=True):
     """One topic at one moment, with a list entry for each partition."""
 
     topic_id: str
@@ -90,13 +95,15 @@ class Watermarks(Struct, frozen=True, array_like=True):
     highs: list[int]
     whole_since: int | None = None
     """If retention has trimmed any partition: the record timestamp from which none is trimmed."""
+    fingerprint: int = 0
+    """Of how the workers read the topic's records. 0 matches any."""
 
 
-class Cut(Struct, frozen=True, array_like=True, tag=1):
+class Cut(Struct, frozen=True, array_like=True, omit_defaults=True, tag=1):
     """How far every source partition reached, at some moment between `asked` and `answered`.
 
     Those two are on the monotonic clock of `maker`, who must not ask again until this cut is in the log.
-    If any partition could not be reached it is named in `unreadable`, and this is no cut, only a notice.
+    With anything in `unreadable` or `disagreement` this is no cut, only a notice that says why there is none.
     """
 
     maker: int
@@ -105,6 +112,25 @@ class Cut(Struct, frozen=True, array_like=True, tag=1):
     wall: int
     topics: dict[str, Watermarks]
     unreadable: list[str] = []
+    grace_us: int = 0
+    """How long to wait after an outage."""
+    grace_left_us: int = 0
+    """What remains of that after an outage that the maker saw, and the shard may not have."""
+    confirmed: bool = False
+    """Whether fresh clients got these watermarks from the current leaders, so that a lower one can be believed."""
+    disagreement: str | None = None
+    """What the workers do not read alike."""
 
 
-Entry = Envelope | Cut
+class BriefCut(Struct, frozen=True, array_like=True, tag=2):
+    """A cut that is like its maker's last whole one, but for these. Most are, and this is a third of the size."""
+
+    maker: int
+    asked: int
+    answered: int
+    wall: int
+    highs: list[list[int]]
+    """Of the same topics, in the order of their names."""
+
+
+Entry = Envelope | Cut | BriefCut

@@ -13,32 +13,20 @@ import msgspec
 import numpy as np
 
 from streams.engine.events import by_slot, with_ties_settled
-from streams.engine.log import Entry, Envelope
+from streams.engine.head import read_head
+from streams.engine.log import BriefCut, Cut, Entry, Envelope
 from streams.engine.ordering.inbox import Arrived, Inbox
 from streams.engine.ordering.pages import PAGE_EVENTS
-from streams.engine.ordering.progress import MOST_PENDING_CUTS, PendingCut, Progress
+from streams.engine.ordering.progress import PendingCut
 from streams.engine.ordering.reorder_buffer import POP_EVENTS, ReorderBuffer
 from streams.engine.policy import Policy
-from streams.engine.reports import Reports, Tallies
+from streams.engine.reports import Reports
 from streams.engine.stages import Stages
 from streams.engine.storage.rows import HEAD, Changes, Rows, Store
-from streams.errors import NewerFormat
 from streams.model.arrays import Ints, Structs, join
 from streams.model.messages import Heartbeat
+from streams.model.problems import problem
 from streams.model.time import as_time, format_duration
-
-STATE_VERSION = 2
-
-
-class _Versioned(msgspec.Struct):
-    version: int = STATE_VERSION
-
-
-class _Head(_Versioned):
-    position: int = 0
-    next_slot: int = 0
-    progress: Progress = msgspec.field(default_factory=Progress)
-    tallies: Tallies = {}
 
 
 class Checkpoint(NamedTuple):
@@ -48,14 +36,14 @@ class Checkpoint(NamedTuple):
 
 class Shard:
     def __init__(self, store: Store, policy: Policy) -> None:
-        self._rows, self._policy = Rows(store), policy
-        self._head = _read_head(self._rows.get(HEAD))
+        self._rows = Rows(store)
+        self._policy = policy
+        self._head = read_head(self._rows.get(HEAD))
         self._progress = self._head.progress
         self._definitions = policy.definitions_topic, 0
         self._inbox = Inbox(self._rows)
         self._stages = Stages(self._rows, policy, self._head.next_slot, self._head.tallies)
         self._buffers = ReorderBuffer.reopen_all(self._rows)
-        self._head.version = STATE_VERSION
 
     @property
     def position(self) -> int:
@@ -65,7 +53,17 @@ class Shard:
     @property
     def needs_cuts(self) -> bool:
         """Whether anything is waiting for time to pass."""
-        return bool(self._progress.pending) or any(self._buffers.values())
+        return self._progress.is_waiting or any(self._buffers.values())
+
+    @property
+    def doubts_watermarks(self) -> bool:
+        """Whether it needs a cut that is `confirmed`."""
+        return self._progress.doubts_watermarks
+
+    @property
+    def lacks_definitions_from(self) -> int | None:
+        """Where the definitions must be read again, if some are overdue: their envelope may have expired unread."""
+        return self._progress.received(self._definitions) if self._definitions in self._progress.lagging() else None
 
     @property
     def has_decided(self) -> bool:
@@ -80,16 +78,27 @@ class Shard:
         for offset, entry in entries:
             if offset < self._head.position:
                 continue
-            if len(self._progress.pending) == MOST_PENDING_CUTS and not isinstance(entry, Envelope):
+            if not isinstance(entry, Envelope) and self._progress.is_full:
                 yield from self._work_through_cuts()
             self._head.position = offset + 1
-            if isinstance(entry, Envelope):
-                self._inbox.add(entry, self._progress.receive(entry))
-            else:
-                for source in self._progress.note(entry):
-                    self._inbox.drop(source)
+            match entry:
+                case Envelope():
+                    self.receive(entry)
+                case BriefCut():
+                    self._progress.note_brief(entry)
+                case Cut():
+                    self._note_cut(entry)
         yield from self._work_through_cuts()
         yield from self._count_due()
+
+    def receive(self, envelope: Envelope) -> None:
+        """Take an envelope, which need not come from the log. The next `fold` does the work that it allows."""
+        if (envelope.topic, envelope.partition) == self._definitions:
+            # Their topic keeps them for good, so a gap is to be filled, and is no loss.
+            received = self._progress.received(self._definitions)
+            if envelope.start > (received or 0):
+                return
+        self._inbox.add(envelope, self._progress.receive(envelope))
 
     def finish(self) -> None:
         """For an analysis, once all is folded: no more input will come, so count what was waiting for more."""
@@ -105,11 +114,19 @@ class Shard:
         self._rows.put(HEAD, msgspec.msgpack.encode(self._head))
         return Checkpoint(self._rows.take_changes(), reports)
 
+    def _note_cut(self, cut: Cut) -> None:
+        for topic in self._progress.note(cut):
+            self._inbox.drop(topic)
+        for topic in self._progress.abandoned_topics(cut.wall):
+            if self._inbox.drop(topic):
+                self._progress.note_dropped(topic)
+
     def _as_of(self, lateness_us: int) -> int | None:
         return self._buffers[lateness_us].as_of if lateness_us in self._buffers else self._progress.as_of
 
     def _heartbeat(self) -> Heartbeat:
         tallies = self._head.tallies
+        disagreement = self._progress.disagreement
         return Heartbeat(
             shard=self._policy.shard,
             as_of=as_time(self._progress.as_of),
@@ -118,6 +135,7 @@ class Shard:
             read=tallies.get("read", {}).get("items", 0),
             ignored=dict(tallies.get("ignored", {})),
             rejected=dict(tallies.get("rejected", {})),
+            problems=[problem("workers_disagree", what=disagreement)] if disagreement else [],
             unwatched=list(self._stages.unwatched),
         )
 
@@ -126,10 +144,11 @@ class Shard:
         progress = self._progress
         while progress.pending:
             cut = progress.pending[0]
-            now, lacking = cut.moment.wall, progress.lacking(cut)
+            lacking = progress.lacking(cut)
             if self._definitions in lacking:
                 return
-            if now >= self._stages.next_sweep or self._inbox.has(self._definitions, cut.high(self._definitions)):
+            has_definitions = self._inbox.has(self._definitions, cut.high(self._definitions))
+            if has_definitions or cut.moment.wall >= self._stages.next_sweep:
                 yield from self._count_due()
                 self._update_runs(cut)
             yield from self._admit(cut)
@@ -148,7 +167,8 @@ class Shard:
         self._stages.sweep(cut.moment.wall)
 
     def _admit(self, cut: PendingCut) -> Iterator[None]:
-        batch, size = [], 0
+        batch: list[Arrived] = []
+        size = 0
         for topic, highs in cut.highs.items():
             for partition, high in enumerate(highs):
                 for arrived in self._inbox.take((topic, partition), high):
@@ -191,7 +211,8 @@ class Shard:
 
 def _merged(pieces: list[Structs]) -> tuple[Structs, Ints]:
     """The pieces' events by run, each run's in counting order, and their ticks."""
-    tables, ticks, first_tick = [], [], 0
+    tables, ticks = [], []
+    first_tick = 0
     for piece in pieces:
         table, own_ticks = with_ties_settled(piece)
         tables.append(table)
@@ -202,12 +223,3 @@ def _merged(pieces: list[Structs]) -> tuple[Structs, Ints]:
     events = join(tables)
     order = by_slot(events)
     return events.take(order), np.concatenate(ticks)[order]
-
-
-def _read_head(row: bytes | None) -> _Head:
-    if row is None:
-        return _Head()
-    version = msgspec.msgpack.decode(row, type=_Versioned).version
-    if version > STATE_VERSION:
-        raise NewerFormat("the stored state", version, STATE_VERSION)
-    return msgspec.msgpack.decode(row, type=_Head)

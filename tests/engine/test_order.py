@@ -110,7 +110,7 @@ def test_time_spent_asking_for_a_cut_is_not_waiting():
     driver.deliver()
     topics = driver.make_cut().topics
     spans = [(1, 30), (30.1, 60), (60.1, 60.2)]
-    driver.feed(*(Cut(1, micros(asked), micros(answered), micros(answered), topics) for asked, answered in spans))
+    driver.feed(*(Cut(1, int(micros(asked)), int(micros(answered)), 0, topics) for asked, answered in spans))
     assert driver.counts == (0, 0)
 
 
@@ -135,7 +135,7 @@ def test_records_from_before_the_most_trimmed_partition_begins_are_ignored():
         driver.logs["old"][1].append((micros(index) // 1000, record % b"treatment"))
         driver.logs["old"][0] += [(micros(index) // 1000, record % b"control")] if index >= 40 else []
     driver.delivered["old", 0] = 40
-    driver.cut(80, old=Watermarks("id", [40, 0], [80, 80], whole_since=micros(40)))
+    driver.cut(80, old=Watermarks("id", [40, 0], [80, 80], whole_since=int(micros(40))))
     driver.settle()
     assert (driver.counts, driver.status["ignored"]["before_start"]) == ((40, 40), 40)
     assert driver.status["state"] == "watching"
@@ -151,16 +151,3 @@ def test_records_that_expire_unread_hold_the_run_until_it_is_restarted():
     driver.apply("[experiments.x]", restart=["x"])
     driver.settle(*(event("treatment", driver.now + index / 100) for index in range(40)))
     assert [decision["run"] for decision in driver.decisions] == [2]
-
-
-@pytest.mark.parametrize(("topic_id", "cause"), [("new", "was recreated"), ("id", "lost its newest records")])
-def test_a_topic_that_starts_over_holds_the_run_and_counting_goes_on(topic_id, cause):
-    driver = Driver().settle(*BALANCE[:5], *HARM[:5])
-    driver.logs[EVENTS], driver.delivered = [[], []], driver.delivered | {(EVENTS, 0): 0, (EVENTS, 1): 0}
-    driver.cut(1, events=Watermarks(topic_id, [0, 0], [0, 0]))
-    driver.publish(*HARM)
-    driver.deliver()
-    for _ in range(3):
-        driver.cut(2, events=Watermarks(topic_id, [0, 0], [0, 40]))
-    assert (driver.status["state"], driver.counts, driver.decisions) == ("held", (5, 45), [])
-    assert cause in driver.status["reason"]

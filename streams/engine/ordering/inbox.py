@@ -24,7 +24,7 @@ class Arrived(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Parcel:
+class _Waiting:
     serial: int
     start: int
     end: int
@@ -37,63 +37,68 @@ class _Parcel:
 class Inbox:
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
-        self._parcels: dict[Source, deque[_Parcel]] = {}
-        self._unsaved: dict[int, tuple[Source, _Parcel]] = {}
+        self._by_source: dict[Source, deque[_Waiting]] = {}
+        self._unsaved: dict[int, tuple[Source, _Waiting]] = {}
         self._serial = 0
         self.unsaved_bytes = 0
         for fields, key in sorted((_decode_key(key[1:]), key) for key in rows.stored_keys(ENVELOPE)):
             self._serial, source, start, end = fields
-            self._parcels.setdefault(source, deque()).append(_Parcel(self._serial, start, end, key=key))
+            self._by_source.setdefault(source, deque()).append(_Waiting(self._serial, start, end, key=key))
 
     def add(self, envelope: Envelope, fresh_from: int) -> None:
         if envelope.packed and fresh_from < envelope.end:
             self._serial += 1
-            source, parcel = (envelope.topic, envelope.partition), _Parcel(self._serial, fresh_from, envelope.end)
-            self._parcels.setdefault(source, deque()).append(parcel)
-            self._hold(source, parcel, envelope)
+            source = envelope.topic, envelope.partition
+            waiting = _Waiting(self._serial, fresh_from, envelope.end)
+            self._by_source.setdefault(source, deque()).append(waiting)
+            self._hold(source, waiting, envelope)
 
     def has(self, source: Source, below: int) -> bool:
-        parcels = self._parcels.get(source)
-        return bool(parcels and parcels[0].start < below)
+        queue = self._by_source.get(source)
+        return bool(queue and queue[0].start < below)
 
     def take(self, source: Source, below: int) -> Iterator[Arrived]:
         while self.has(source, below):
-            parcel = self._parcels[source][0]
-            envelope = self._release(parcel)
-            first, last = envelope.items["offset"].searchsorted([parcel.start, below])
-            if below < parcel.end:
-                parcel.start = below
-                self._hold(source, parcel, envelope)
+            waiting = self._by_source[source][0]
+            envelope = self._release(waiting)
+            first, last = envelope.items["offset"].searchsorted([waiting.start, below])
+            if below < waiting.end:
+                waiting.start = below
+                self._hold(source, waiting, envelope)
             else:
-                self._parcels[source].popleft()
+                self._by_source[source].popleft()
             if first < last:
                 yield Arrived(source, envelope.labels, envelope.items[first:last], envelope.is_home)
 
-    def drop(self, source: Source) -> None:
-        for parcel in self._parcels.pop(source, ()):
-            self._release(parcel)
+    def drop(self, topic: str) -> bool:
+        """Says whether any of the topic's envelopes were waiting."""
+        sources = [source for source in self._by_source if source[0] == topic]
+        dropped = [waiting for source in sources for waiting in self._by_source.pop(source)]
+        for waiting in dropped:
+            self._release(waiting)
+        return bool(dropped)
 
     def save(self) -> None:
-        for source, parcel in self._unsaved.values():
-            parcel.key = ENVELOPE + msgspec.msgpack.encode((parcel.serial, source, parcel.start, parcel.end))
-            self._rows.create(parcel.key, msgspec.msgpack.encode(parcel.envelope))
-            parcel.envelope = None
+        for source, waiting in self._unsaved.values():
+            waiting.key = ENVELOPE + msgspec.msgpack.encode((waiting.serial, source, waiting.start, waiting.end))
+            self._rows.create(waiting.key, msgspec.msgpack.encode(waiting.envelope))
+            waiting.envelope = None
         self._unsaved.clear()
         self.unsaved_bytes = 0
 
-    def _hold(self, source: Source, parcel: _Parcel, envelope: Envelope) -> None:
-        parcel.envelope = envelope
-        self._unsaved[parcel.serial] = source, parcel
+    def _hold(self, source: Source, waiting: _Waiting, envelope: Envelope) -> None:
+        waiting.envelope = envelope
+        self._unsaved[waiting.serial] = source, waiting
         self.unsaved_bytes += len(envelope.packed)
 
-    def _release(self, parcel: _Parcel) -> Envelope:
-        if parcel.key is not None:
-            envelope = _decode_envelope(self._rows[parcel.key])
-            self._rows.delete(parcel.key)
+    def _release(self, waiting: _Waiting) -> Envelope:
+        if waiting.key is not None:
+            envelope = _decode_envelope(self._rows[waiting.key])
+            self._rows.delete(waiting.key)
         else:
-            assert parcel.envelope is not None
-            envelope = parcel.envelope
-            del self._unsaved[parcel.serial]
+            assert waiting.envelope is not None
+            envelope = waiting.envelope
+            del self._unsaved[waiting.serial]
             self.unsaved_bytes -= len(envelope.packed)
-        parcel.envelope = parcel.key = None
+        waiting.envelope = waiting.key = None
         return envelope

@@ -1,36 +1,24 @@
-"""How far a shard has each source partition, which cuts that completes, and what has gone missing."""
-
-from itertools import zip_longest
+"""Which cuts count, which of them the shard has completed, and what the others are waiting for."""
 
 from msgspec import Struct, field
 
-from streams.engine.log import Cut, Envelope, Watermarks
-from streams.engine.ordering.clock import Clock, Moment
+from streams.engine.log import BriefCut, Cut, Envelope, Watermarks
+from streams.engine.ordering.clock import Clock, Grace, Moment
+from streams.engine.ordering.topics import Topic
 from streams.model.records import Source
-from streams.model.time import LONG_AGO, SECOND
+from streams.model.time import DAY, HOUR, LONG_AGO, SECOND, Time
 
 MOST_PENDING_CUTS = 64
-_LAG_WORTH_NAMING = 10 * SECOND
+_MOST_PENDING_BYTES = 200_000
+_MOST_NAMED = 20
+_LONG_LAG = 10 * SECOND
+_BACKLOG = 30 * SECOND
+# A topic that leaves the config may have done so by a slip, so what the shard has of it is kept for a while.
+_ENVELOPES_KEPT = HOUR
+_OFFSETS_KEPT = 30 * DAY
 
 
-class Loss(Struct):
-    """The offsets [start, end) will never come."""
-
-    start: int
-    end: int
-    reason: str
-
-
-class Partition(Struct):
-    first: int
-    received: int
-    """The shard has every offset below this."""
-    received_at_last_cut: int | None = None
-    """None until a cut has named the partition."""
-    loss: Loss | None = None
-
-
-class PendingCut(Struct):
+class PendingCut(Struct, array_like=True):
     moment: Moment
     highs: dict[str, list[int]]
 
@@ -40,111 +28,165 @@ class PendingCut(Struct):
         return highs[partition] if partition < len(highs) else 0
 
 
-class Progress(Struct):
-    partitions: dict[Source, Partition] = {}
-    topic_ids: dict[str, str] = {}
-    highs: dict[str, list[int]] = {}
+class Progress(Struct, array_like=True):
+    topics: dict[str, Topic] = {}
     pending: list[PendingCut] = []
     clock: Clock = field(default_factory=Clock)
-    unreadable: list[str] = []
+    grace: Grace = field(default_factory=Grace)
     horizon: int = LONG_AGO
     """Before this record timestamp, some partition had already lost its records when it was first read."""
     as_of: int | None = None
     """The wall time of the last complete cut."""
+    unreadable: list[str] = []
+    doubts_watermarks: bool = False
+    """The last cut went back. Only one that is confirmed can tell lost records from a leader that is out of date."""
+    disagreement: str | None = None
 
     def receive(self, envelope: Envelope) -> int:
         """Note an envelope, and give the first of its offsets that is not a repeat."""
-        source = envelope.topic, envelope.partition
-        partition = self.partitions.setdefault(source, Partition(envelope.start, envelope.start))
-        fresh_from = partition.received
-        if envelope.start > fresh_from:
-            _lose(partition, source, fresh_from, envelope.start)
-        partition.received = max(fresh_from, envelope.end)
-        return fresh_from
+        if envelope.topic not in self.topics:
+            self.topics[envelope.topic] = Topic()
+        return self.topics[envelope.topic].receive(envelope)
 
-    def note(self, cut: Cut) -> list[Source]:
-        """Note a cut, and give the partitions whose offsets have started over."""
-        self.unreadable = cut.unreadable
-        if cut.unreadable:
+    def received(self, source: Source) -> int | None:
+        """None if the shard has not heard of the partition."""
+        topic = self.topics.get(source[0])
+        partition = topic and topic.partitions.get(source[1])
+        return partition.received if partition else None
+
+    def note(self, cut: Cut) -> list[str]:
+        """Note a cut, and give the topics whose offsets have started over."""
+        self.grace.length_us = cut.grace_us
+        self.grace.owe(cut.grace_left_us)
+        self.disagreement = cut.disagreement
+        highs = {name: marks.highs for name, marks in cut.topics.items()}
+        recreated = [name for name, marks in cut.topics.items() if self._is_recreated(name, marks)]
+        gone_back = self._gone_back(cut.maker, {name: highs[name] for name in highs.keys() - recreated})
+        self._note_trouble(cut.unreadable, [] if cut.confirmed else gone_back)
+        if self.unreadable or self.disagreement:
             return []
-        for topic in self.highs.keys() - cut.topics.keys():
-            self._stop_waiting_for(topic)
-        started_over = [source for topic in cut.topics for source in self._note_topic(topic, cut)]
-        # In a long stall the newest cut stands for all that are dropped: as if they had never been made.
-        del self.pending[MOST_PENDING_CUTS - 1 :]
-        self.pending.append(PendingCut(self.clock.place(cut), dict(self.highs)))
-        return started_over
+        flaws = dict.fromkeys(recreated, "was recreated") | {name: "lost its newest records" for name, _ in gone_back}
+        for name, flaw in flaws.items():
+            self._stop_waiting_for(name)
+            self.topics[name].start_over(highs[name], flaw)
+        self._name_topics(cut)
+        self._advance(cut, highs)
+        return list(flaws)
+
+    def note_brief(self, cut: BriefCut) -> None:
+        """It is passed over if the whole cut that it rests on was, or if another maker's has come between."""
+        names = sorted(name for name, topic in self.topics.items() if topic.highs)
+        fits = [len(self.topics[name].highs) for name in names] == [len(highs) for highs in cut.highs]
+        if cut.maker != self.clock.maker or not fits or self.unreadable or self.disagreement:
+            return
+        highs = dict(zip(names, cut.highs, strict=True))
+        self._note_trouble([], self._gone_back(cut.maker, highs))
+        if not self.unreadable:
+            self._advance(cut, highs)
+
+    def abandoned_topics(self, now: int) -> list[str]:
+        """Those that no cut has named for so long that their envelopes are to be dropped."""
+        absences = {name: now - each.unnamed_since for name, each in self.topics.items() if each.unnamed_since}
+        self.topics = {name: topic for name, topic in self.topics.items() if absences.get(name, 0) < _OFFSETS_KEPT}
+        return [name for name, absence in absences.items() if absence >= _ENVELOPES_KEPT]
+
+    def note_dropped(self, name: str) -> None:
+        """This matters only if the topic comes back."""
+        if topic := self.topics.get(name):
+            topic.flaw = "was out of the config for so long that some of its records were dropped"
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the next cut would replace the newest that is pending, to keep the shard's head small."""
+        if len(self.pending) < 2:
+            return False
+        cut_bytes = 30 + sum(len(name) + 9 * len(highs) for name, highs in self.pending[-1].highs.items())
+        return len(self.pending) >= min(MOST_PENDING_CUTS, _MOST_PENDING_BYTES // cut_bytes)
 
     def lacking(self, cut: PendingCut) -> list[Source]:
-        return [
-            (topic, index)
-            for topic, highs in cut.highs.items()
-            for index, high in enumerate(highs)
-            if self.partitions[topic, index].received < high
-        ]
+        return [(name, index) for name, highs in cut.highs.items() for index in self.topics[name].lacking(highs)]
+
+    def lagging(self) -> list[Source]:
+        """The partitions that the oldest cut has lacked for long."""
+        if self.pending and self.clock.now - self.pending[0].moment.answered >= _LONG_LAG:
+            return self.lacking(self.pending[0])
+        return []
 
     @property
     def has_losses(self) -> bool:
-        return any(partition.loss for partition in self.partitions.values())
+        return any(topic.has_losses for topic in self.topics.values() if topic.highs)
 
     def complete(self) -> str | None:
         """Drop the oldest cut, which lacks nothing. If it covers lost records, say how they were lost."""
-        cut, reason = self.pending.pop(0), None
+        cut = self.pending.pop(0)
         self.as_of = cut.moment.wall
-        for source, partition in self.partitions.items():
-            if partition.loss and cut.high(source) > partition.loss.start:
-                reason = partition.loss.reason
-                if cut.high(source) >= partition.loss.end:
-                    partition.loss = None
-        return reason
+        losses = [self.topics[name].take_loss(name, highs) for name, highs in cut.highs.items()]
+        return next(filter(None, losses), None)
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether more cuts are needed, even if no more records come."""
+        return bool(self.pending or self.unreadable or self.disagreement) or self.grace.ends is not None
 
     def waiting_for(self) -> list[str]:
-        """The partitions that are holding decisions up."""
-        lagging = []
-        if self.pending and self.clock.now - self.pending[0].moment.answered >= _LAG_WORTH_NAMING:
-            lagging = [f"{topic}/{index}" for topic, index in self.lacking(self.pending[0])]
-        return sorted({*self.unreadable, *lagging})
+        """All that is holding decisions up, in words that follow "waiting for"."""
+        causes = sorted({what for topic in self.topics.values() if topic.highs for what in topic.held_up})
+        if self.disagreement:
+            causes.append("the workers to agree")
+        if self.grace.ends is not None and not self.unreadable:
+            causes.append(f"late producers after an outage (the grace ends at {_to_the_second(self.grace.ends_wall)})")
+        partitions = {*self.unreadable, *(f"{name}/{index}" for name, index in self.lagging())}
+        return [*causes, *sorted(partitions)][:_MOST_NAMED]
 
-    def _note_topic(self, topic: str, cut: Cut) -> list[Source]:
-        marks, started_over = cut.topics[topic], []
-        if cause := self._went_backwards(topic, marks, follows_last=cut.maker == self.clock.maker):
-            # Old and new offsets cannot be told apart, so skip to the end. The loss holds the runs anyway.
-            self._stop_waiting_for(topic)
-            started_over = [source for source in self.partitions if source[0] == topic]
-            for source in started_over:
-                del self.partitions[source]
-            for index, high in enumerate(marks.highs):
-                self.partitions[topic, index] = Partition(high, high, high, Loss(-1, -1, f"topic {topic} {cause}"))
-        self.topic_ids[topic] = marks.topic_id
+    def _is_recreated(self, name: str, marks: Watermarks) -> bool:
+        return name in self.topics and self.topics[name].topic_id not in (None, marks.topic_id)
 
-        for index, low in enumerate(marks.lows):
-            partition = self.partitions.setdefault((topic, index), Partition(low, low))
-            if partition.received_at_last_cut is None:
-                if low and marks.whole_since is not None:
-                    self.horizon = max(self.horizon, marks.whole_since)
-                if partition.first > low:
-                    _lose(partition, (topic, index), low, partition.first)
-            partition.received_at_last_cut = partition.received
-        # A cut that was long on its way must not undo a newer one.
-        self.highs[topic] = [max(pair) for pair in zip_longest(self.highs.get(topic, ()), marks.highs, fillvalue=0)]
-        return started_over
+    def _gone_back(self, maker: int, highs: dict[str, list[int]]) -> list[Source]:
+        """Only of a cut that was made after the last one was in the log can this be told."""
+        if maker != self.clock.maker and not self.doubts_watermarks:
+            return []
+        known = highs.keys() & self.topics.keys()
+        return [(name, index) for name in sorted(known) for index in self.topics[name].gone_back(highs[name])]
 
-    def _went_backwards(self, topic: str, marks: Watermarks, follows_last: bool) -> str | None:
-        if self.topic_ids.get(topic, marks.topic_id) != marks.topic_id:
-            return "was recreated"
-        # A cut made after the last one was in the log cannot end before what the shard had by then.
-        for index, high in enumerate(marks.highs) if follows_last else ():
-            partition = self.partitions.get((topic, index))
-            if partition and high < (partition.received_at_last_cut or 0):
-                return "lost its newest records"
-        return None
+    def _note_trouble(self, unreadable: list[str], doubted: list[Source]) -> None:
+        self.unreadable = [*unreadable, *(f"{name}/{index}" for name, index in doubted)][:_MOST_NAMED]
+        self.doubts_watermarks = bool(doubted)
+        if self.unreadable:
+            self.grace.owe(self.grace.length_us)
 
-    def _stop_waiting_for(self, topic: str) -> None:
-        for highs in (self.highs, *(pending.highs for pending in self.pending)):
-            highs.pop(topic, None)
+    def _name_topics(self, cut: Cut) -> None:
+        for name in self.topics.keys() - cut.topics.keys():
+            self._stop_waiting_for(name)
+            self.topics[name].unnamed_since = self.topics[name].unnamed_since or cut.wall
+        for name, marks in cut.topics.items():
+            topic = self.topics.setdefault(name, Topic())
+            if len({topic.fingerprint, marks.fingerprint} - {0}) == 2 and self._is_in_backlog(name):
+                # Partitions are read at their own pace, so one arm would be read the old way for longer.
+                topic.flaw = "had its sources changed while its backlog was partly read"
+            if topic.name(marks) and marks.whole_since is not None:
+                self.horizon = max(self.horizon, marks.whole_since)
+
+    def _is_in_backlog(self, name: str) -> bool:
+        if not self.pending or not self.topics[name].lacking(self.pending[-1].highs.get(name, [])):
+            return False
+        return self.as_of is None or self.pending[-1].moment.wall - self.as_of > _BACKLOG
+
+    def _advance(self, cut: Cut | BriefCut, highs: dict[str, list[int]]) -> None:
+        for name, own in highs.items():
+            self.topics[name].advance(own)
+        moment = self.clock.place(cut)
+        if self.grace.covers(moment):
+            return
+        # In a long stall the newest cut stands for all that are dropped: as if they had never been made.
+        if self.is_full:
+            self.pending.pop()
+        self.pending.append(PendingCut(moment, {name: self.topics[name].highs for name in highs}))
+
+    def _stop_waiting_for(self, name: str) -> None:
+        self.topics[name].highs = []
+        for cut in self.pending:
+            cut.highs.pop(name, None)
 
 
-def _lose(partition: Partition, source: Source, start: int, end: int) -> None:
-    start = min(start, partition.loss.start) if partition.loss else start
-    reason = f"offsets {max(start, 0)} to {end - 1} of {source[0]}/{source[1]} expired before they were read"
-    partition.loss = Loss(start, end, reason)
+def _to_the_second(time: int) -> str:
+    return f"{str(Time(time))[:19]}Z"
