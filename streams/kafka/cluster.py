@@ -7,15 +7,19 @@ transaction, and takes a deadline on every call.
 import logging
 import re
 import ssl
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Node, Producer
 from confluent_kafka.admin import AdminClient
 
 from streams.config.kafka import Connection
 from streams.errors import Failure, InputError
+from streams.kafka.tokens import Tokens
 
 TIMEOUT_S = 10.0
 _ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9._-]+):([0-9]{1,5})")
@@ -33,7 +37,9 @@ class Cluster:
         self.addresses = [address.strip() for address in connection.broker.split(",")]
         if not all((match := _ADDRESS.fullmatch(address)) and 0 < int(match[2]) < 65536 for address in self.addresses):
             raise InputError("the broker must be given as HOST:PORT, or several of those with commas between")
-        self.connection, self.name = connection, name
+        self.connection = connection
+        self.name = name
+        self._probe_lock = threading.Lock()
         self._errors: list[KafkaError] = []
 
     def topic(self, kind: str) -> str:
@@ -57,7 +63,28 @@ class Cluster:
     @cached_property
     def probe(self) -> Consumer:
         """Asks for offsets. It reads uncommitted, or an open transaction would look like a quiet partition."""
-        return self.consumer({"isolation.level": "read_uncommitted"})
+        # It keeps to a leader until that refuses, which is how `watermarks` finds one that should have.
+        return self.consumer({"isolation.level": "read_uncommitted", "topic.metadata.refresh.interval.ms": 300_000})
+
+    @contextmanager
+    def probing(self) -> Iterator[Consumer]:
+        with self._probe_lock:
+            probe = self.probe
+            probe.poll(0)  # or its log messages would pile up
+            yield probe
+
+    @cached_property
+    def tokens(self) -> Tokens | None:
+        return Tokens(self.connection.token, self.connection.ca_file) if self.connection.token else None
+
+    def fresh(self, address: str | None = None) -> "Cluster":
+        """The same cluster through new clients, which begin at `address` if it is given."""
+        other = Cluster(self.connection, self.name)
+        other.addresses = [address] if address else self.addresses
+        other.tokens = self.tokens
+        other._security = self._security
+        other.renew_clients()
+        return other
 
     def renew_clients(self) -> None:
         """After a request that got no answer, since the shared clients may be stranded: see `stranding`."""
@@ -65,7 +92,12 @@ class Cluster:
         vars(self).pop("probe", None)
 
     def producer(self, settings: dict[str, Any] | None = None) -> Producer:
-        ours = {"enable.idempotence": True, "compression.type": "lz4", "partitioner": "murmur2_random"}
+        ours = {
+            "enable.idempotence": True,
+            "compression.type": self.connection.compression,
+            "partitioner": "murmur2_random",
+            "request.timeout.ms": 5000,  # how long a leader may wait for its followers before we ask who leads
+        }
         return Producer(self._settings(ours | (settings or {})))
 
     def consumer(self, settings: dict[str, Any] | None = None) -> Consumer:
@@ -115,7 +147,10 @@ class Cluster:
             "sasl.username": connection.username,
             "sasl.password": connection.password and connection.password.reveal(),
         }
-        return {key: str(value) for key, value in settings.items() if value}
+        security: dict[str, Any] = {key: str(value) for key, value in settings.items() if value}
+        if tokens := self.tokens:
+            security["oauth_cb"] = lambda _: (*tokens.lease(), "", connection.extensions)
+        return security
 
     def _settings(self, own: dict[str, Any]) -> dict[str, Any]:
         common = {
@@ -125,6 +160,10 @@ class Cluster:
             "enable.metrics.push": False,
             "reconnect.backoff.max.ms": 1000,
             "retry.backoff.ms": 20,
+            # A frozen broker accepts connections and answers nothing. By default a client waits a minute for it.
+            "socket.timeout.ms": int(TIMEOUT_S * 1000),
+            "socket.connection.setup.timeout.ms": int(TIMEOUT_S * 1000),
+            "topic.metadata.refresh.interval.ms": int(TIMEOUT_S * 1000),
             "logger": _library_log,
             "log_level": 3 if _library_log.isEnabledFor(logging.INFO) else 0,
         }
@@ -135,8 +174,11 @@ class Cluster:
             self._errors = [*self._errors[-9:], error]
 
     def _why_not_connected(self) -> str:
-        where, connection = f"Kafka at {','.join(self.addresses)}", self.connection
+        where = f"Kafka at {','.join(self.addresses)}"
+        connection = self.connection
         if any(error.code() == KafkaError._AUTHENTICATION for error in self._errors):
+            if connection.token:
+                return f"{where} refused the token: check its audience, its scope and its expiry, and the mechanism"
             login = f"{connection.username!r} with {connection.mechanism}"
             return f"{where} refused the login of {login}: check the username, the password and the mechanism"
         if any(map(_is_untrusted, self._errors)):
@@ -146,6 +188,10 @@ class Cluster:
             return f"{where} wants a client certificate that it trusts: check kafka.cert_file and kafka.key_file"
         cause = re.sub(r"^\S+: | \(after \d+ms.*", "", last)
         return f"cannot reach {where} over {connection.protocol}: {cause}"
+
+
+def address_of(broker: Node) -> str:
+    return f"[{broker.host}]:{broker.port}" if ":" in (broker.host or "") else f"{broker.host}:{broker.port}"
 
 
 def _is_untrusted(error: KafkaError) -> bool:

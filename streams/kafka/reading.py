@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 
-from confluent_kafka import KafkaError, Message, TopicPartition
+from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 
 from streams.errors import Failure
 from streams.kafka.cluster import TIMEOUT_S, Cluster, explain, is_forbidden
@@ -16,10 +16,20 @@ _BATCH = 10_000
 
 
 class Stalled(Failure):
+    """Some partitions were not read to their ends."""
+
+    cause = "its broker is away"
+
     def __init__(self, sources: Sequence[Source]) -> None:
         names = ", ".join(f"{topic}/{partition}" for topic, partition in sources[:5])
-        super().__init__(f"cannot read to the end of {names}: a transaction is open on it, or its broker is away")
+        super().__init__(f"cannot read to the end of {names}: {self.cause}")
         self.sources = sources
+
+
+class OpenTransaction(Stalled):
+    """All that can be read has been: on each of those partitions, the rest lies behind a transaction that is open."""
+
+    cause = "a transaction is open on it"
 
 
 def read_ranges(
@@ -27,27 +37,56 @@ def read_ranges(
 ) -> Generator[Records, None, None]:
     """The committed records of each partition's offsets [start, end), in batches that leave no offset out.
 
-    Raises `Stalled` after `patience_s` with no progress.
+    Raises `OpenTransaction` after `patience_s` behind one, and `Stalled` after at least as long with no answer.
     """
     positions = {source: start for source, (start, end) in ranges.items() if start < end}
     if not positions:
         return
     with closing(cluster.consumer()) as consumer:
         consumer.assign([TopicPartition(*source, start) for source, start in positions.items()])
-        deadline = time.monotonic() + max(patience_s, TIMEOUT_S)
+        patience = _Patience(consumer, patience_s)
         while positions:
-            messages, reached = sort_out(consumer.consume(batch, 0.02))
+            polled = consumer.consume(batch, 0.02)
+            messages, reached = sort_out(polled)
             for source in reached.keys() & positions.keys():
                 start, end = positions[source], min(reached[source], ranges[source][1])
                 if start < end:
-                    yield _records(source, start, end, [each for each in messages[source] if each.offset() < end])  # type: ignore[operator]
+                    yield _records(
+                        source, start, end, [each for each in messages[source] if (each.offset() or 0) < end]
+                    )
                     positions[source] = end
                 if end == ranges[source][1]:
                     del positions[source]
                     consumer.pause([TopicPartition(*source)])
-                deadline = time.monotonic() + patience_s
-            if positions and time.monotonic() > deadline:
-                raise Stalled(list(positions))
+            patience.check(polled, list(positions))
+
+
+class _Patience:
+    """Tells a consumer that is waiting from one that is passing over markers, which yields nothing either."""
+
+    def __init__(self, consumer: Consumer, patience_s: float) -> None:
+        self._consumer = consumer
+        self._patience_s = patience_s
+        self._moved_at = time.monotonic()
+        self._positions: dict[Source, int] = {}
+        self._readable_ends: dict[Source, int] = {}
+
+    def check(self, polled: list[Message], unfinished: list[Source]) -> None:
+        for message in polled:
+            if (error := message.error()) and error.code() == KafkaError._PARTITION_EOF:
+                self._readable_ends[_source_of(message)] = message.offset() or 0
+        found = self._consumer.position([TopicPartition(*source) for source in unfinished])
+        positions = {(each.topic, each.partition): each.offset for each in found}
+        if positions != self._positions:
+            self._positions = positions
+            self._moved_at = time.monotonic()
+        waited_s = time.monotonic() - self._moved_at
+        if waited_s <= self._patience_s or not unfinished:
+            return
+        if all(source in self._readable_ends and at <= self._readable_ends[source] for source, at in positions.items()):
+            raise OpenTransaction(unfinished)
+        if waited_s > 2 * TIMEOUT_S:
+            raise Stalled(unfinished)
 
 
 def read_topics(cluster: Cluster, topics: list[str], patience_s: float = 4 * TIMEOUT_S) -> Iterator[Records]:
@@ -62,7 +101,8 @@ def sort_out(polled: list[Message]) -> tuple[dict[Source, list[Message]], dict[S
     messages: dict[Source, list[Message]] = defaultdict(list)
     reached: dict[Source, int] = {}
     for message in polled:
-        source, error = (message.topic() or "", message.partition() or 0), message.error()
+        source = _source_of(message)
+        error = message.error()
         if error is None:
             messages[source].append(message)
         elif error.code() == KafkaError._PARTITION_EOF:
@@ -72,6 +112,10 @@ def sort_out(polled: list[Message]) -> tuple[dict[Source, list[Message]], dict[S
     for source, own in messages.items():
         reached[source] = max(reached.get(source, 0), (own[-1].offset() or 0) + 1)
     return messages, reached
+
+
+def _source_of(message: Message) -> Source:
+    return message.topic() or "", message.partition() or 0
 
 
 def _records(source: Source, start: int, end: int, messages: list[Message]) -> Records:

@@ -1,15 +1,16 @@
 """What an administrator must provide: topics, their settings, and rights."""
 
+from typing import Any
+
 from streams.config.file import DEFAULT_TOPIC, Config
 from streams.kafka.topics import DEFAULT_SHARDS, plan_topics
-from streams.output.figures import Json
 
 
-def requirements(config: Config) -> Json:
+def requirements(config: Config) -> dict[str, Any]:
     plans = plan_topics(config.name, config.shards or DEFAULT_SHARDS)
     create = ["Create"] if config.kafka.create_topics else []
 
-    def right(resource: str, name: str, operations: list[str], pattern: str = "literal") -> Json:
+    def right(resource: str, name: str, operations: list[str], pattern: str = "literal") -> dict[str, Any]:
         return {"resource": resource, "name": name, "pattern": pattern, "operations": operations}
 
     return {
@@ -26,7 +27,9 @@ def requirements(config: Config) -> Json:
             right("transactional_id", f"{config.name}.", ["Describe", "Write"], "prefixed"),
         ],
         "notes": [
-            "Use the cluster's usual replication for every topic.",
+            "Give every topic 3 replicas and min.insync.replicas=2, where the cluster has the brokers.",
+            "The segment settings are only tuning: leave them out where they are refused.",
+            "With DescribeConfigs on the event topics, `armwatch check` also inspects their settings.",
             "Every topic must accept records of 1 MB, which is Kafka's default.",
             "`armwatch send` also needs Write on the event topic.",
         ],

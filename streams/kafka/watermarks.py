@@ -2,25 +2,36 @@
 
 Offsets come from a consumer, because librdkafka's `AdminClient.list_offsets` aborts the process if the broker goes
 away during the call (its issue 4605).
+
+A leader that is cut off from the controller does not learn that it has been replaced, and goes on answering with a
+frozen watermark. Each answer has its leader's epoch, which gives it away once a later epoch has been seen.
 """
 
-import threading
+import random
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection, TopicPartition
 
 from streams import wallclock
 from streams.engine.log import Watermarks
 from streams.errors import Failure
-from streams.kafka.cluster import TIMEOUT_S, Cluster, explain
+from streams.kafka.cluster import TIMEOUT_S, Cluster, address_of, explain, is_forbidden
 from streams.model.records import Source
 
+T = TypeVar("T")
+
+MOST_TOPICS = 500
+MOST_PARTITIONS = 5000
+"""Of all event topics together. Each has a place in every cut and in each shard's head, and those must fit a record."""
+
 _LATEST, _EARLIEST = -1, -2  # in place of a timestamp, in Kafka's protocol
-_LEADER_PATIENCE_S = 5
-_one_probe_at_a_time = threading.Lock()
+_ANSWER_S = 5.0
+_LEADER_PATIENCE_S = 8.0
+_WITNESSES = 3
 
 
 class Unreadable(Failure):
@@ -29,102 +40,227 @@ class Unreadable(Failure):
         self.names = names
 
 
+class Leaderless(Unreadable):
+    """Unlike the others, this never comes of a clean change of leader or of a slow client."""
+
+
+class _Forbidden(Unreadable):
+    """Asking again will not help."""
+
+
 class Shape(NamedTuple):
     topic_id: str
-    partitions: int
-    leaderless: list[int]
+    leaders: list[str | None]
+    """The address of each partition's."""
+    replicas: int
+    in_sync: int
+    """These two are the fewest that any partition has."""
+
+    @property
+    def partitions(self) -> int:
+        return len(self.leaders)
+
+
+class Confirmation(NamedTuple):
+    topics: dict[str, Watermarks]
+    is_unanimous: bool
+
+
+class _Answer(NamedTuple):
+    offset: int
+    epoch: int
 
 
 def describe(cluster: Cluster, topics: Iterable[str]) -> dict[str, Shape]:
     """Topics that do not exist are left out."""
-    shapes, admin = {}, cluster.admin  # held, or a renewal in another thread would leave these futures unresolved
-    for topic, future in admin.describe_topics(TopicCollection([*topics]), request_timeout=TIMEOUT_S).items():
-        try:
-            found = future.result()
-        except KafkaException as error:
-            if error.args[0].code() == KafkaError._TIMED_OUT:
-                cluster.renew_clients()
-            if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
-                raise Unreadable([topic], explain(error)) from None
-        else:
-            leaderless = [partition.id for partition in found.partitions if partition.leader is None]
-            shapes[topic] = Shape(str(found.topic_id), len(found.partitions), leaderless)
-    return shapes
+    names = list(topics)
+    return _patiently(cluster, lambda: _describe(cluster, names))
 
 
 def high_watermark(cluster: Cluster, topic: str, partition: int) -> int:
-    return _offsets(cluster, [(topic, partition)], _LATEST)[topic, partition]
+    return _patiently(cluster, lambda: _ask(cluster, [(topic, partition)], _LATEST))[topic, partition].offset
+
+
+def excess(shapes: Iterable[Shape]) -> str | None:
+    """What is wrong, if these event topics are more than a worker can follow."""
+    counts = [shape.partitions for shape in shapes]
+    if len(counts) <= MOST_TOPICS and sum(counts) <= MOST_PARTITIONS:
+        return None
+    return (
+        f"there are {sum(counts):,} partitions in {len(counts):,} event topics, and the limits are {MOST_PARTITIONS:,} "
+        f"and {MOST_TOPICS}: copy the events into a smaller topic, or share the topics among several names"
+    )
 
 
 class WatermarkReader:
+    """Each method gives every partition of every topic, or raises `Unreadable`."""
+
     def __init__(self, cluster: Cluster, topics: list[str]) -> None:
-        self._cluster, self._topics = cluster, topics
+        self._cluster = self._route = cluster
+        self._topics = topics
+        self._shapes: dict[str, Shape] = {}
+        self._epochs: dict[Source, int] = {}
         # A shard looks at the low end only the first time that it hears of a partition.
-        self._low_ends: dict[str, tuple[Shape, list[int], int | None]] = {}
+        self._low_ends: dict[str, tuple[list[int], int | None]] = {}
 
     def read(self) -> dict[str, Watermarks]:
-        """Every partition of every topic, or `Unreadable`."""
-        shapes = describe(self._cluster, self._topics)
+        return _patiently(self._route, self.read_once)
+
+    def read_once(self) -> dict[str, Watermarks]:
+        shapes = self._whole_shapes(self._route)
+        self._follow(shapes)
+        answers = _ask(self._route, _sources(shapes), _LATEST)
+        if deposed := self._note_epochs(answers):
+            raise Unreadable(deposed, "a broker that is no longer its leader still answers for it")
+        topics = {}
+        for topic, shape in shapes.items():
+            lows, whole_since = self._low_ends[topic]
+            highs = [answers[topic, index].offset for index in range(shape.partitions)]
+            topics[topic] = Watermarks(shape.topic_id, lows, highs, whole_since)
+        return topics
+
+    def read_afresh(self) -> Confirmation:
+        """Through new clients that each begin at another broker. Those that reach the latest leaders are kept."""
+        try:
+            scout = self._cluster.fresh()  # held, or its admin client would leave the future unresolved
+            brokers = scout.admin.describe_cluster(request_timeout=_ANSWER_S).result().nodes
+        except KafkaException as error:
+            raise Unreadable(self._topics, explain(error)) from None
+        witnesses = random.sample(brokers, min(len(brokers), _WITNESSES))
+        routes = [self._cluster.fresh(address_of(broker)) for broker in witnesses]
+        with ThreadPoolExecutor(_WITNESSES) as pool:
+            accounts = list(pool.map(self._epochs_through, routes))
+        if any(accounts):
+            self._route, _ = max(zip(routes, accounts, strict=True), key=lambda pair: _recency(pair[1]))
+        is_unanimous = any(accounts) and all(account == accounts[0] for account in accounts)
+        if is_unanimous:
+            self._epochs.clear()  # a cluster that was restored from a backup has earlier ones
+        return Confirmation(self.read_once(), is_unanimous)
+
+    def _epochs_through(self, route: Cluster) -> dict[Source, int]:
+        try:
+            answers = _ask(route, _sources(self._whole_shapes(route)), _LATEST)
+        except Unreadable:
+            return {}
+        return {source: answer.epoch for source, answer in answers.items()}
+
+    def _whole_shapes(self, route: Cluster) -> dict[str, Shape]:
+        shapes = _describe(route, self._topics)
         if missing := [topic for topic in self._topics if topic not in shapes]:
             raise Unreadable(missing, "there is no such topic")
-        if offline := [f"{topic}/{index}" for topic, shape in shapes.items() for index in shape.leaderless]:
-            raise Unreadable(offline, "it has no leader")
+        if offline := [f"{topic}/{index}" for topic, index in _sources(shapes) if not shapes[topic].leaders[index]]:
+            raise Leaderless(offline, "it has no leader")
+        events = {topic: shape for topic, shape in shapes.items() if topic != route.topic("experiments")}
+        if too_many := excess(events.values()):
+            raise Unreadable(list(events), too_many)
+        return shapes
+
+    def _follow(self, shapes: dict[str, Shape]) -> None:
+        """Catch up with topics that are new or have grown, and with partitions that have new leaders."""
+        moved: dict[Source, str | None] = {}
         for topic, shape in shapes.items():
-            if topic not in self._low_ends or self._low_ends[topic][0] != shape:
-                self._low_ends[topic] = shape, *self._low_end(topic, shape)
-        sources = [(topic, index) for topic, shape in shapes.items() for index in range(shape.partitions)]
-        highs = _offsets(self._cluster, sources, _LATEST)
-        return {
-            topic: Watermarks(shape.topic_id, lows, [highs[topic, index] for index in range(len(lows))], since)
-            for topic, (shape, lows, since) in self._low_ends.items()
-        }
+            last = self._shapes.get(topic)
+            if last is None or (last.topic_id, last.partitions) != (shape.topic_id, shape.partitions):
+                self._low_ends[topic] = _low_end(self._route, topic, shape)
+                self._epochs = {source: epoch for source, epoch in self._epochs.items() if source[0] != topic}
+            else:
+                moved |= {(topic, at): now for at, now in enumerate(shape.leaders) if now != last.leaders[at]}
+            self._shapes[topic] = shape
+        if moved:
+            # Our own client keeps to the old leader for as long as that answers, and so may the producers.
+            self._note_epochs(_ask(self._cluster.fresh(next(iter(moved.values()))), list(moved), _LATEST))
 
-    def _low_end(self, topic: str, shape: Shape) -> tuple[list[int], int | None]:
-        with _one_probe_at_a_time, suppress(KafkaException):
-            self._cluster.probe.list_topics(topic, TIMEOUT_S)  # its cache may not know the new partitions
-        sources = [(topic, index) for index in range(shape.partitions)]
-        lows = _offsets(self._cluster, sources, _EARLIEST)
-        trimmed = {index: lows[topic, index] for _, index in sources if lows[topic, index] > 0}
-        return [lows[source] for source in sources], self._latest_first_stamp(topic, trimmed) if trimmed else None
-
-    def _latest_first_stamp(self, topic: str, lows: dict[int, int]) -> int:
-        stamps: dict[int | None, int] = {}
-        deadline = time.monotonic() + 2 * TIMEOUT_S
-        with closing(self._cluster.consumer({"isolation.level": "read_uncommitted"})) as consumer:
-            consumer.assign([TopicPartition(topic, index, low) for index, low in lows.items()])
-            while len(stamps) < len(lows):
-                if time.monotonic() > deadline:
-                    raise Unreadable([f"{topic}/{index}" for index in lows if index not in stamps], "no answer")
-                message = consumer.poll(0.1)
-                if message is None or ((error := message.error()) and error.code() != KafkaError._PARTITION_EOF):
-                    continue
-                # A partition that is trimmed to nothing may have lost records of any age.
-                stamps.setdefault(message.partition(), int(wallclock.now()) if error else message.timestamp()[1] * 1000)
-                consumer.pause([TopicPartition(topic, message.partition() or 0)])
-        return max(stamps.values())
+    def _note_epochs(self, answers: dict[Source, _Answer]) -> list[str]:
+        """Gives the partitions whose answer came from an earlier leader than one that has been seen."""
+        self._epochs |= {source: max(each.epoch, self._epochs.get(source, -1)) for source, each in answers.items()}
+        return [f"{topic}/{at}" for (topic, at), each in answers.items() if each.epoch < self._epochs[topic, at]]
 
 
-def _offsets(cluster: Cluster, sources: list[Source], which: int) -> dict[Source, int]:
-    """A partition that is new, or is changing its leader, refuses for a moment."""
+def _recency(epochs: dict[Source, int]) -> tuple[int, int]:
+    return len(epochs), sum(epochs.values())
+
+
+def _sources(shapes: dict[str, Shape]) -> list[Source]:
+    return [(topic, index) for topic, shape in shapes.items() for index in range(shape.partitions)]
+
+
+def _patiently(cluster: Cluster, ask: Callable[[], T]) -> T:
+    """A partition that is new, or is changing its leader, refuses for a moment, and a client may be stranded."""
     deadline = time.monotonic() + _LEADER_PATIENCE_S
     while True:
+        began = time.monotonic()
         try:
-            return _ask(cluster, sources, which)
+            return ask()
+        except _Forbidden:
+            raise
         except Unreadable:
-            if time.monotonic() > deadline:
+            is_late = time.monotonic() > deadline
+            if is_late or time.monotonic() - began >= _ANSWER_S:
                 cluster.renew_clients()
+            if is_late:
                 raise
             time.sleep(0.1)
 
 
-def _ask(cluster: Cluster, sources: list[Source], which: int) -> dict[Source, int]:
+def _describe(cluster: Cluster, topics: list[str]) -> dict[str, Shape]:
+    admin = cluster.admin  # held, or a renewal in another thread would leave these futures unresolved
+    shapes = {}
+    for topic, future in admin.describe_topics(TopicCollection(topics), request_timeout=_ANSWER_S).items():
+        try:
+            found = future.result()
+        except KafkaException as error:
+            if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                raise (_Forbidden if is_forbidden(error.args[0]) else Unreadable)([topic], explain(error)) from None
+            continue
+        partitions = sorted(found.partitions, key=lambda each: each.id)
+        shapes[topic] = Shape(
+            str(found.topic_id),
+            leaders=[address_of(each.leader) if each.leader and each.leader.host else None for each in partitions],
+            replicas=min((len(each.replicas) for each in partitions), default=0),
+            in_sync=min((len(each.isr) for each in partitions), default=0),
+        )
+    return shapes
+
+
+def _ask(cluster: Cluster, sources: list[Source], which: int) -> dict[Source, _Answer]:
     try:
-        with _one_probe_at_a_time:
-            cluster.probe.poll(0)  # or its log messages would pile up
-            found = cluster.probe.offsets_for_times([TopicPartition(*source, which) for source in sources], TIMEOUT_S)
+        with cluster.probing() as probe:
+            found = probe.offsets_for_times([TopicPartition(*source, which) for source in sources], _ANSWER_S)
     except KafkaException as error:
         raise Unreadable(sorted({topic for topic, _ in sources}), explain(error)) from None
-    offsets = {(each.topic, each.partition): each.offset for each in found if not each.error and each.offset >= 0}
-    if unreadable := [f"{topic}/{index}" for topic, index in sources if (topic, index) not in offsets]:
+    answers = {
+        (each.topic, each.partition): _Answer(each.offset, each.leader_epoch or 0)
+        for each in found
+        if not each.error and each.offset >= 0
+    }
+    if unreadable := [f"{topic}/{index}" for topic, index in sources if (topic, index) not in answers]:
         raise Unreadable(unreadable, "its leader did not answer")
-    return offsets
+    return answers
+
+
+def _low_end(cluster: Cluster, topic: str, shape: Shape) -> tuple[list[int], int | None]:
+    """Where each partition begins, and the record timestamp from which none is trimmed, if any is."""
+    with cluster.probing() as probe, suppress(KafkaException):
+        probe.list_topics(topic, _ANSWER_S)  # its cache may not know the new partitions
+    sources = _sources({topic: shape})
+    answers = _ask(cluster, sources, _EARLIEST)
+    lows = [answers[source].offset for source in sources]
+    trimmed = {index: low for index, low in enumerate(lows) if low > 0}
+    return lows, _latest_first_stamp(cluster, topic, trimmed) if trimmed else None
+
+
+def _latest_first_stamp(cluster: Cluster, topic: str, lows: dict[int, int]) -> int:
+    stamps: dict[int | None, int] = {}
+    deadline = time.monotonic() + 2 * TIMEOUT_S
+    with closing(cluster.consumer({"isolation.level": "read_uncommitted"})) as consumer:
+        consumer.assign([TopicPartition(topic, index, low) for index, low in lows.items()])
+        while len(stamps) < len(lows):
+            if time.monotonic() > deadline:
+                raise Unreadable([f"{topic}/{index}" for index in lows if index not in stamps], "no answer")
+            message = consumer.poll(0.1)
+            if message is None or ((error := message.error()) and error.code() != KafkaError._PARTITION_EOF):
+                continue
+            # A partition that is trimmed to nothing may have lost records of any age.
+            stamps.setdefault(message.partition(), int(wallclock.now()) if error else message.timestamp()[1] * 1000)
+            consumer.pause([TopicPartition(topic, message.partition() or 0)])
+    return max(stamps.values())

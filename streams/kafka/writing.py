@@ -11,6 +11,7 @@ from streams.kafka.cluster import Cluster, explain, is_forbidden
 from streams.kafka.stranding import StrandingCheck
 
 TRANSACTION_TIMEOUT_S = 30
+_PATIENCE_S = 15  # longer than a cluster takes to replace a broker, and then a new client is the better hope
 
 
 class Interrupted(Failure):
@@ -29,7 +30,7 @@ class Sender:
 
     def __init__(self, cluster: Cluster, timeout_s: float) -> None:
         self._cluster = cluster
-        self._error: KafkaError | None = None
+        self._refusal: str | None = None
         self._settings = {
             "message.timeout.ms": int(timeout_s * 1000),
             "enable.gapless.guarantee": True,
@@ -46,7 +47,8 @@ class Sender:
 
     def try_to_deliver(self, records: Sequence[Outgoing], while_waiting: Callable[[], None] = lambda: None) -> bool:
         """False if the producer had to be replaced, here or by another thread. Then any of them may have arrived."""
-        check, producer = StrandingCheck(self._cluster), self._producer
+        check = StrandingCheck(self._cluster)
+        producer = self._producer
         for record in records:
             self.send(*record)
         while not self.flush(1) and self._producer is producer:
@@ -69,18 +71,19 @@ class Sender:
         """Whether all that was sent is now in Kafka."""
         try:
             waiting = self._producer.flush(timeout_s)
-        except KafkaException as error:
-            raise Failure(f"cannot send: {explain(self._error or error)}") from None
-        if self._error:
-            raise Failure(f"cannot send: {explain(self._error)}")
+        except (KafkaException, SystemError) as error:
+            raise Failure(self._refusal or f"cannot send: {explain(_first_cause(error))}") from None
+        if self._refusal:
+            raise Failure(self._refusal)
         return not waiting
 
     def finish(self) -> None:
         while not self.flush(1):
             pass
 
-    def _failed(self, error: KafkaError | None, _: Message) -> None:
-        self._error = self._error or error
+    def _failed(self, error: KafkaError | None, message: Message) -> None:
+        if error and not self._refusal:
+            self._refusal = f"cannot send to {message.topic()}: {explain(error)}"
 
 
 class Transactions:
@@ -96,8 +99,8 @@ class Transactions:
             }
         )
         with _interruptible():
-            self._producer.list_topics(f"{cluster.name}.experiments", TRANSACTION_TIMEOUT_S)  # spares a 500 ms retry
-            self._producer.init_transactions(TRANSACTION_TIMEOUT_S)
+            self._producer.list_topics(cluster.topic("experiments"), _PATIENCE_S)  # spares a 500 ms retry
+            self._producer.init_transactions(_PATIENCE_S)
 
     @contextmanager
     def transaction(self) -> Iterator[Any]:
@@ -105,14 +108,26 @@ class Transactions:
         with _interruptible():
             self._producer.begin_transaction()
             yield self._producer.produce
-            self._producer.commit_transaction(TRANSACTION_TIMEOUT_S)
+            self._producer.commit_transaction(_PATIENCE_S)
 
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
     try:
         yield
-    except KafkaException as error:
-        cause = error.args[0]
-        lasting = is_forbidden(cause) or cause.code() == KafkaError.MSG_SIZE_TOO_LARGE
-        raise (Failure if lasting else Interrupted)(explain(error)) from None
+    except (KafkaException, SystemError) as error:
+        cause = _first_cause(error)
+        if is_forbidden(cause) or cause.code() == KafkaError.MSG_SIZE_TOO_LARGE:
+            raise Failure(explain(cause)) from None
+        raise Interrupted(explain(cause)) from None
+
+
+def _first_cause(error: BaseException) -> KafkaError:
+    """After a fatal error the client still calls back, which Python reports as a `SystemError` that hides it."""
+    cause: BaseException | None = error
+    while cause and not isinstance(cause, KafkaException):
+        cause = cause.__cause__ or cause.__context__
+    if cause is None:
+        raise error
+    found: KafkaError = cause.args[0]
+    return found

@@ -24,8 +24,7 @@ def stranded_at_first(dead_address):
 import sys
 from streams.kafka import cluster
 from streams.kafka import stranding
-from streams.kafka import watermarks
-stranding._EVERY_S = stranding._CONNECT_S = watermarks._LEADER_PATIENCE_S = 1
+stranding._EVERY_S = stranding._CONNECT_S = 1
 left = {{"Ingest", "CutTimer", "Actor", "Actor._join", "Follower._connect"}}
 settings = cluster.Cluster._settings
 def first_is_dead(self, own):
@@ -58,9 +57,8 @@ def test_a_shared_client_that_gets_no_answer_is_replaced(rig, dead_address, whic
     rig.create_topic()
     dead = Cluster(Connection(dead_address), rig.name)
     dead.renew_clients()
-    monkeypatch.setattr("streams.kafka.watermarks.TIMEOUT_S", 2)
+    monkeypatch.setattr("streams.kafka.watermarks._ANSWER_S", 2)
     setattr(rig.cluster, which, getattr(dead, which))
-    assert rig.watermarks() is None
     assert wait_for(rig.watermarks, "an answer", 30).highs == [0] * 8
 
 
