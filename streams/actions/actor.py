@@ -1,40 +1,45 @@
-"""Performs due actions, and records each outcome in Kafka. Of several processes, one acts and the rest stand by."""
+"""The process of `armwatch act`. Of several, one acts and the rest stand by."""
 
 import logging
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from typing import NoReturn
 
-import orjson
 from confluent_kafka import Consumer
 
 from streams import wallclock
-from streams.actions.base import ActionFailed, BaseAction, Stop
-from streams.actions.scheduler import ActionScheduler, Task
-from streams.errors import Failure, InputError
-from streams.experiments import life_cycle
-from streams.experiments.catalog import declare, read_definitions
+from streams.actions.jobs import Job, LookAtFlag, Record
+from streams.actions.notices import NoticeScheduler
+from streams.actions.performer import Performer, describe
+from streams.actions.scheduler import ActionScheduler
+from streams.errors import Failure
 from streams.experiments.following import Follower
 from streams.experiments.view import KINDS, StatusView
 from streams.kafka.cluster import Cluster, explain, is_forbidden
 from streams.kafka.stranding import StrandingCheck
 from streams.kafka.watermarks import Unreadable
-from streams.kafka.writing import Outgoing, Sender
-from streams.output.figures import Json
+from streams.model.time import SECOND
 
 log = logging.getLogger(__name__)
 
 _THREADS_PER_ACTION = 16
+_HEARTBEAT_EVERY_US = 5 * SECOND
+_NOTICES_EVERY_US = SECOND
 
 
 class Actor:
-    def __init__(self, cluster: Cluster, actions: Mapping[str, BaseAction], most_per_hour: int, dry_run: bool) -> None:
-        self._cluster, self._actions, self._most_per_hour, self._dry_run = cluster, actions, most_per_hour, dry_run
-        self._sender = Sender(cluster, timeout_s=0)
+    def __init__(self, cluster: Cluster, performer: Performer, most_per_hour: int, dry_run: bool) -> None:
+        self._cluster = cluster
+        self._performer = performer
+        self._most_per_hour = most_per_hour
+        self._dry_run = dry_run
         # Each action has threads of its own, so that one that hangs delays no other.
-        self._pools: dict[str, ThreadPoolExecutor] = {}
+        self._pools: dict[str | None, ThreadPoolExecutor] = defaultdict(
+            partial(ThreadPoolExecutor, _THREADS_PER_ACTION)
+        )
         self._fatal: Exception | None = None
         self._group: Consumer | None = None
         self._stranding = StrandingCheck(cluster)
@@ -73,67 +78,67 @@ class Actor:
         return bool(self._group.assignment())
 
     def _lead(self) -> None:
-        view, scheduler = StatusView(), None
+        view = StatusView()
         with closing(Follower(self._cluster, KINDS)) as follower:
-            while self._leads():
+            while self._leads() and not follower.caught_up:
                 follower.feed(view, 0.1)
-                if self._fatal:
-                    raise self._fatal
-                if scheduler is None and follower.caught_up:
-                    scheduler = ActionScheduler(view, self._actions, self._most_per_hour)
-                    log.info("Waiting for decisions%s", " (a dry run: nothing will change)" if self._dry_run else "")
-                for task in scheduler.due(wallclock.now()) if scheduler else ():
-                    self._begin(task, capped=bool(scheduler and scheduler.is_capped(task.decision)))
+            log.info("Waiting for decisions%s", " (a dry run: nothing will change)" if self._dry_run else "")
+            self._act(view, self._rounds(follower, view))
         log.info("Standing by")
         self._drain()
 
-    def _begin(self, task: Task, capped: bool) -> None:
-        task.running = True
-        if task.action not in self._pools:
-            self._pools[task.action] = ThreadPoolExecutor(_THREADS_PER_ACTION)
-        stop = Stop(task.decision, task.flag, capped, partial(self._move_traffic, task.decision))
-        self._pools[task.action].submit(self._carry_out, task, stop)
+    def _rounds(self, follower: Follower, view: StatusView) -> Iterator[int]:
+        """The time of each round, for as long as this process leads."""
+        while follower.caught_up and self._leads():
+            follower.feed(view, 0.1)
+            if self._fatal:
+                raise self._fatal
+            yield wallclock.now()
 
-    def _carry_out(self, task: Task, stop: Stop) -> None:
+    def _act(self, view: StatusView, rounds: Iterator[int]) -> None:
+        actions = ActionScheduler(view, self._performer.switches, self._most_per_hour)
+        notices = NoticeScheduler(view, self._cluster.name)
+        heartbeat: Future[None] | None = None
+        heartbeat_due = notices_due = 0
+        for now in rounds:
+            for job in actions.due(now):
+                self._begin(job)
+            if now >= notices_due:
+                notices_due = now + _NOTICES_EVERY_US
+                for job in notices.due(now):
+                    self._begin(job)
+            if now >= heartbeat_due and not self._dry_run and (heartbeat is None or heartbeat.done()):
+                heartbeat_due = now + _HEARTBEAT_EVERY_US
+                heartbeat = self._pools[None].submit(self._or_fatal, self._performer.send_heartbeat)
+
+    def _begin(self, job: Job) -> None:
+        if self._dry_run:
+            _rehearse(job)
+        else:
+            self._pools[job.task.outcome.action].submit(self._or_fatal, partial(self._carry_out, job))
+
+    def _carry_out(self, job: Job) -> None:
+        self._performer.carry_out(job)
+        job.task.running = False
+
+    def _or_fatal(self, work: Callable[[], None]) -> None:
         try:
-            if task.state == "pending" and self._dry_run:
-                task.state, task.detail = "dry run", "would act"
-            elif task.state == "pending":
-                if not task.attempts:
-                    self._record(task)  # so that it counts against the cap even if we die now
-                task.settle(self._attempt(task.action, stop), wallclock.now())
-            self._record(task)
-            where = f"{task.decision['experiment']}, arm {task.decision['arm']}"
-            level = logging.INFO if task.state in ("done", "skipped", "dry run") else logging.WARNING
-            log.log(level, "%s for %s: %s: %s", task.action, where, task.state, task.detail)
-            task.running = False
+            work()
         except Exception as error:
             self._fatal = error
-
-    def _attempt(self, name: str, stop: Stop) -> str | ActionFailed:
-        if name not in self._actions:
-            return ActionFailed(f"the config of `armwatch act` has no [actions.{name}]")
-        try:
-            return self._actions[name].perform(stop)
-        except ActionFailed as error:
-            return error
-        except (Failure, InputError) as error:
-            return ActionFailed(str(error))
-        except Exception as error:  # a fault in one action must not stop the others
-            log.exception("Action %s failed unexpectedly", name)
-            return ActionFailed(f"unexpected {type(error).__name__}: see the log of `armwatch act`")
-
-    def _record(self, task: Task) -> None:
-        if not self._dry_run:
-            outcome = orjson.dumps(task.outcome(wallclock.now()))
-            self._sender.deliver([Outgoing(self._cluster.topic("actions"), outcome, task.key.encode())])
-
-    def _move_traffic(self, decision: Json) -> None:
-        catalog, now = life_cycle.Catalog(read_definitions(self._cluster), {}), wallclock.now()
-        declare(self._cluster, catalog, lambda catalog: life_cycle.move_to_control(catalog, decision, now))
 
     def _drain(self) -> None:
         """Let what has begun be recorded."""
         for pool in self._pools.values():
             pool.shutdown(cancel_futures=True)
-        self._pools = {}
+        self._pools.clear()
+
+
+def _rehearse(job: Job) -> None:
+    task = job.task
+    if isinstance(job, Record):
+        log.info("%s: %s: %s", describe(task.outcome), task.outcome.state, task.outcome.detail)
+    elif not isinstance(job, LookAtFlag):
+        log.info("%s: dry run: would act", describe(task.outcome))
+        task.close("skipped", "a dry run", wallclock.now())
+    task.running = False

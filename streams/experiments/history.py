@@ -10,6 +10,7 @@ from streams.model import codec
 from streams.model.definitions import Definition
 from streams.model.messages import ActHeartbeat, Amendment, History, RunHistory, Verb
 from streams.model.settings import differences
+from streams.model.time import Time
 from streams.output.wording import moment, shares, split_in_force
 
 
@@ -23,7 +24,8 @@ def history_of(view: StatusView, experiment: str) -> History | None:
 def _runs(dossier: Dossier, act: ActHeartbeat | None) -> list[RunHistory]:
     settings = {decision.run: decision.settings for decision in dossier.decisions}
     changes: dict[int, list[Amendment]] = defaultdict(list)
-    began, ended = {}, {}
+    began: dict[int, Time] = {}
+    ended: dict[int, Time] = {}
     for before, definition in zip([None, *dossier.definitions], dossier.definitions, strict=False):
         amendment = _amendment(before, definition)
         settings[definition.run] = definition.in_force

@@ -46,7 +46,7 @@ class Catalog(NamedTuple):
 
     def status(self, name: str) -> Status | None:
         status = self.statuses.get(name)
-        return codec.from_plain(status, Status) if isinstance(status, dict) else status  # type: ignore[unreachable]
+        return codec.from_plain(status, Status) if isinstance(status, dict) else status
 
     def status_of_last_run(self, name: str) -> Status | None:
         status = self.status(name)

@@ -12,7 +12,7 @@ from msgspec.structs import asdict
 from streams.errors import NewerFormat
 from streams.experiments.dossier import Dossier, is_up
 from streams.kafka.cluster import Cluster
-from streams.kafka.reading import Stalled, read_topics
+from streams.kafka.reading import OpenTransaction, read_topics
 from streams.model import codec, limits
 from streams.model.definitions import BadDefinition, Definition, decode_definition
 from streams.model.messages import ActHeartbeat, Decision, Heartbeat, LiveStatus, Outcome, Status
@@ -58,8 +58,9 @@ class StatusView:
             # Heartbeats are measured first, so that none can vouch for a status that is not read.
             for records in read_topics(cluster, [cluster.topic(kind) for kind in reversed(KINDS)], patience_s=2):
                 view.update(records)
-        except Stalled as stall:
+        except OpenTransaction as stall:
             # A worker died in a transaction. What lies before it is the latest that is known.
+            log.warning("This may be behind: %s", stall)
             if any(topic == cluster.topic("status") for topic, _ in stall.sources):
                 view._heartbeats.clear()
         return view
@@ -198,7 +199,9 @@ def _decode_status(value: bytes) -> Status:
     settings = _decode_settings(bytes(raw.settings))
     if any(comparison.counts.keys() != _roles(settings) for comparison in raw.comparisons) or not raw.comparisons:
         raise ValueError("its comparisons do not fit its settings")
-    return Status(**asdict(raw) | {"settings": settings})
+    fields = asdict(raw)
+    fields["settings"] = settings
+    return Status(**fields)
 
 
 @lru_cache(maxsize=limits.UNDECLARED_EXPERIMENTS)

@@ -26,8 +26,10 @@ HandlingState = Literal[
     "off", "notified", "shadow", "over", "pending", "act_down", "no_action", "failed", "capped", "served_again"
 ]
 
-Standing = Literal["watching", "held", "stale", "cleared", "closed"]
-"""How well a run is watched, as `notify` tells it. One that is stopped or has ended is `closed`."""
+Standing = Literal["watching", "held", "stale", "cleared"]
+"""How well a run is watched, as far as `notify` cares. It is `watching` whenever it is none of the others."""
+
+NoticeKind = Literal["held", "stale", "cleared", "recovered"]
 
 Verb = Literal["created", "updated", "ramped", "restarted", "resumed", "ended", "unchanged"]
 

@@ -20,7 +20,7 @@ def _state(decision: Decision, outcomes: list[Outcome], act_is_up: bool) -> tupl
     if decision.shadow:
         return "shadow", "The run was in shadow, so nothing was done and the flag is as it was."
     if not outcomes:
-        return "no_action", "The flag is NOT off: the experiment has no action, so turn it off by hand."
+        return "no_action", "The flag is NOT off: the experiment has no action that switches it. Turn it off by hand."
     # Where an action switches the flag, a message that was or was not sent says nothing of the flag.
     deciding = [each for each in outcomes if each.switches] or outcomes
     for outcome in deciding:

@@ -6,7 +6,7 @@ It is all plain text with users' names in it, so whoever shows it must escape it
 from collections.abc import Mapping
 from urllib.parse import quote
 
-from streams.model.messages import Comparison, Decision, Figures, Handling, LiveStatus, Status
+from streams.model.messages import Comparison, Decision, Figures, Handling, LiveStatus, NoticeKind, Status
 from streams.model.settings import Settings
 from streams.model.time import Time
 
@@ -73,8 +73,8 @@ def since_the_stop(decision: Decision, status: Status) -> str | None:
     )
 
 
-def notice_message(notice: str, status: LiveStatus) -> str:
-    """`notice` is held, stale, cleared or recovered. The first line can stand alone."""
+def notice_message(notice: NoticeKind, status: LiveStatus) -> str:
+    """The first line can stand alone."""
     run = f"'{status.experiment}' (run {status.run})"
     served_again = [each.message for each in status.handling if each.state == "served_again"]
     if notice == "held" and served_again:
@@ -85,8 +85,10 @@ def notice_message(notice: str, status: LiveStatus) -> str:
         lines = [f"armwatch is behind on {run}, and would miss harm in it.", sentence(staleness(status))]
     elif notice == "cleared":
         lines = [f"armwatch has cleared {run}.", sentence(clearance(status))]
+    elif status.state == "ended":
+        lines = [f"{run} has ended, so it is no longer held or stale."]
     else:
-        lines = [f"{run} has recovered: armwatch sees it properly again."]
+        lines = [f"{run} has recovered: it is no longer held or stale, and its state is {status.state}."]
     return "\n".join([*lines, *_note_lines(status.settings.note)])
 
 

@@ -16,10 +16,11 @@ from streams.errors import InputError
 def command(
     config_file: Path | None, broker: str | None, name: str | None, dry_run: bool, max_stops_per_hour: int | None
 ) -> None:
-    """Turn stopped experiments off, and notify."""
+    """Turn stopped experiments off, put flags back after `resume --restore`, and notify."""
     with suppress(KeyboardInterrupt):
         from streams.actions.actor import Actor
         from streams.actions.base import build_actions
+        from streams.actions.performer import Performer
         from streams.cli.logs import start_logging
         from streams.kafka.topics import ensure_own_topics
 
@@ -32,4 +33,4 @@ def command(
         start_logging(service=True)
         ensure_own_topics(cluster, config)
         cap = config.max_stops_per_hour if max_stops_per_hour is None else max_stops_per_hour
-        Actor(cluster, actions, cap, dry_run).run()
+        Actor(cluster, Performer(cluster, actions, config.http.public_url), cap, dry_run).run()

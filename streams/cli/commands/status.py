@@ -16,8 +16,10 @@ def command(experiment: str | None, with_ended: bool, as_json: bool, **where: An
     from streams import wallclock
     from streams.cli.printing import print_json, print_statuses, say
     from streams.experiments.view import StatusView
+    from streams.kafka.risks import replicas_out_of_sync
     from streams.model.names import suggest
     from streams.output.status_lines import listed
+    from streams.output.wording import sentence
 
     cluster = options.connect(options.load(**where))
     view = StatusView.read(cluster)
@@ -35,6 +37,8 @@ def command(experiment: str | None, with_ended: bool, as_json: bool, **where: An
         print_statuses(shown, in_full=experiment is not None)
     elif not asked:
         say("No experiment has had an event." if view.heartbeats() else f"No worker named {cluster.name} has run here.")
+    if any(status.stale for status in shown) and (cause := replicas_out_of_sync(cluster)):
+        say(sentence(cause))
     if len(asked) > len(shown):
         say(f"{len(asked) - len(shown)} ended: --all shows them.")
     if unseen:
