@@ -1,4 +1,4 @@
-"""A real single-node Apache Kafka, on loopback."""
+"""A real Apache Kafka node on loopback, which is a whole cluster unless its settings say otherwise."""
 
 import logging
 import socket
@@ -26,12 +26,21 @@ class LocalBroker:
     """Listens on `port`, and its controller on the next. `folder` keeps the data from one start to the next."""
 
     def __init__(
-        self, folder: Path, port: int, settings: Mapping[str, str] | None = None, format_options: Sequence[str] = ()
+        self,
+        folder: Path,
+        port: int,
+        settings: Mapping[str, str] | None = None,
+        format_options: Sequence[str] = (),
+        *,
+        cluster_id: str | None = None,
+        java_options: Sequence[str] = ("-Xmx1g",),
     ) -> None:
         self.address = f"{HOST}:{port}"
-        self.port, self._folder = port, folder.resolve()
+        self.port = port
+        self._folder = folder.resolve()
         self._settings = _single_node(self._folder, port) | dict(settings or {})
-        self._format_options = format_options
+        self._format_options = ["-t", cluster_id or new_cluster_id(), *format_options]
+        self._java_options = [*java_options, "-XX:+UseSerialGC", "-Djava.net.preferIPv4Stack=true"]
         self.log_file = self._folder / "kafka.log"
         self._cleanup = ExitStack()
 
@@ -46,7 +55,7 @@ class LocalBroker:
         for port in self.port, self.port + 1:
             if not _is_free(port):
                 raise InputError(f"port {port} is in use; the local Kafka needs {self.port} and {self.port + 1}")
-        java = [find_java(), "-Xmx1g", "-XX:+UseSerialGC", "-Djava.net.preferIPv4Stack=true", "-cp", class_path()]
+        java = [find_java(), *self._java_options, "-cp", class_path()]
         log.info("Starting Apache Kafka %s on %s", KAFKA_VERSION, self.address)
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -64,7 +73,7 @@ class LocalBroker:
     def _format(self, java: list[str], properties: Path) -> None:
         if not (self._folder / "data" / "meta.properties").exists():
             tool = ["-XX:TieredStopAtLevel=1", "kafka.tools.StorageTool", "format", "-c", str(properties)]
-            command = [*java, *tool, "-t", uuid.uuid4().hex[:21] + "A", *self._format_options]
+            command = [*java, *tool, *self._format_options]
             done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
             if done.returncode:
                 raise Failure(f"cannot format {self._folder}: {_cause(done.stdout + done.stderr)}")
@@ -76,6 +85,11 @@ class LocalBroker:
             if self.process.poll() is not None or time.monotonic() > deadline:
                 raise Failure(f"Kafka did not start: {_cause(said)}")
             time.sleep(0.1)
+
+
+def new_cluster_id() -> str:
+    """Sixteen bytes in base 64, whose last letter holds only two bits."""
+    return uuid.uuid4().hex[:21] + "A"
 
 
 def free_port(count: int = 2) -> int:
