@@ -17,11 +17,12 @@ from streams.kafka.cluster import Cluster
 from streams.model import limits
 from streams.worker.batches import Batch
 from streams.worker.cuts import CutTimer
-from streams.worker.faust_patches import App, Undecoded, rocksdb_path
+from streams.worker.faust_patches import App, Undecoded
 from streams.worker.ingest import Ingest
 from streams.worker.owner import ShardOwner
+from streams.worker.ownership import Ownership
 from streams.worker.result_log import ResultLog
-from streams.worker.store import State
+from streams.worker.table import TablePartition, declare_table
 from streams.worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
@@ -35,13 +36,14 @@ class Worker:
     def __init__(
         self, cluster: Cluster, config: Config, shards: int, folder: Path, fail: Callable[[BaseException], None]
     ) -> None:
-        self._cluster, self._fail = cluster, fail
+        self._cluster = cluster
+        self._fail = fail
         definitions = cluster.topic("experiments")
         most_undeclared = limits.UNDECLARED_EXPERIMENTS // shards
         self._policy = Policy(definitions, config.defaults, config.watch_undeclared, most_undeclared)
-        self._watchdog, self._result_log = Watchdog(), ResultLog(cluster.name)
-        self._owners: dict[int, ShardOwner] = {}
-        self._tasks: dict[int, asyncio.Task[None]] = {}
+        self._watchdog = Watchdog()
+        self._result_log = ResultLog(cluster.topic("rejects"))
+        self._ownership = Ownership(self._make_owner, fail)
         self._stopping = threading.Event()
         self._joining = ExitStack()
         self._assigned = False
@@ -50,7 +52,7 @@ class Worker:
         self._ingest = Ingest(cluster, config, shards, self._watchdog)
         self._cuts = CutTimer(cluster, sources, self._needs, self._watchdog)
         app = self._app = _make_app(cluster, folder)
-        self._table = app.Table("state", partitions=shards, changelog_topic=app.topic(cluster.topic("changelog")))
+        self._table = declare_table(app, cluster.topic("changelog"), shards)
         app.agent(app.topic(*sources, schema=Undecoded()), name="ingest")(self._ingest_agent)
         app.agent(app.topic(cluster.topic("shards"), schema=Undecoded()), name="decide")(self._decide_agent)
         app.on_partitions_revoked.connect(self._on_revoked)
@@ -58,7 +60,7 @@ class Worker:
 
     @property
     def ready(self) -> bool:
-        return self._assigned and all(owner.is_open for owner in self._owners.copy().values())
+        return self._assigned and all(owner.is_open for owner in self._ownership.owners.values())
 
     async def run(self) -> None:
         """Returns only by raising, or after `stop`."""
@@ -72,9 +74,7 @@ class Worker:
     async def stop(self) -> None:
         """Finish the commits under way, and leave the group so that others need not wait for a timeout."""
         self._stopping.set()
-        for task in self._tasks.values():
-            task.cancel()
-        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+        await self._ownership.release_all()
         await self._app.stop()
 
     async def _ingest_agent(self, stream: StreamT[Any]) -> None:
@@ -87,7 +87,7 @@ class Worker:
     async def _decide_agent(self, stream: StreamT[Any]) -> None:
         async def consume() -> None:
             async for batch in _batches(stream):
-                if owner := self._owners.get(batch.fetched.partition):
+                if owner := self._ownership.owners.get(batch.fetched.partition):
                     owner.submit(batch)
 
         await self._or_fail(consume())
@@ -100,21 +100,15 @@ class Worker:
     async def _on_assigned(self, _: Any, assigned: set[TP], **__: Any) -> None:
         self._joining.close()
         mine = {tp.partition for tp in assigned if tp.topic == self._cluster.topic("shards")}
-        for shard in self._owners.keys() - mine:
-            del self._owners[shard]
-            self._tasks[shard].cancel()
-        for shard in mine - self._owners.keys() if not self._stopping.is_set() else ():
-            state = State(rocksdb_path(self._table, shard))
-            owner = ShardOwner(shard, self._cluster, self._policy, state, self._watchdog, self._result_log)
-            self._owners[shard] = owner
-            self._tasks[shard] = asyncio.create_task(self._own(owner, self._tasks.get(shard)))
+        if self._stopping.is_set():
+            return
+        self._ownership.assign(mine)
         self._assigned = True
         log.info("Watching, with shards %s", ", ".join(map(str, sorted(mine))) or "none")
 
-    async def _own(self, owner: ShardOwner, last_time: asyncio.Task[None] | None) -> None:
-        if last_time:
-            await asyncio.wait([last_time])  # it holds the lock on RocksDB
-        await self._or_fail(owner.run())
+    def _make_owner(self, shard: int) -> ShardOwner:
+        partition = TablePartition(self._table, shard)
+        return ShardOwner(partition, self._cluster, self._policy, self._watchdog, self._result_log)
 
     async def _or_fail(self, work: Awaitable[object]) -> None:
         try:
@@ -123,7 +117,7 @@ class Worker:
             self._fail(error)
 
     def _needs(self) -> dict[int, bool]:
-        return {shard: owner.needs_cuts for shard, owner in self._owners.copy().items()}
+        return {shard: owner.needs_cuts for shard, owner in self._ownership.owners.items()}
 
     def _make_cuts(self) -> None:
         try:
@@ -153,7 +147,6 @@ def _make_app(cluster: Cluster, folder: Path) -> App:
         consumer_max_fetch_size=2 << 20,
         consumer_metadata_max_age_ms=_METADATA_AGE_MS,
         datadir=folder,
-        store="rocksdb://",
         stream_wait_empty=False,
         table_standby_replicas=0,
         topic_allow_declare=False,

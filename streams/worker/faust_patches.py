@@ -13,7 +13,6 @@ import asyncio
 import logging
 from collections.abc import Callable, Coroutine
 from functools import cached_property
-from pathlib import Path
 from typing import Any, TypeVar
 
 import faust
@@ -240,8 +239,3 @@ class App(faust.App):
     @cached_property
     def flow_control(self) -> FlowControlEvent:
         return _AlwaysFlowing(initially_suspended=False, loop=self.loop)
-
-
-def rocksdb_path(table: Any, shard: int) -> Path:
-    path: Path = table.data.partition_path(shard)
-    return path

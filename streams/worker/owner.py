@@ -6,15 +6,16 @@ The engine runs on the event loop. All that blocks runs in the shard's own threa
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
+from streams.engine.log import Entry
 from streams.engine.policy import Policy
 from streams.engine.shard import Shard
-from streams.errors import Failure
+from streams.errors import Failure, NewerFormat
 from streams.ingest.routing import decode_entry
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import Stalled, read_ranges
@@ -24,8 +25,9 @@ from streams.model.records import Records
 from streams.output.rendering import render
 from streams.worker.batches import Batch
 from streams.worker.commit import Committer
+from streams.worker.database import Damaged
 from streams.worker.result_log import ResultLog
-from streams.worker.store import Damaged, State
+from streams.worker.table import TablePartition
 from streams.worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
@@ -38,13 +40,17 @@ _REOPEN_AFTER_S = 1.5  # time for a worker that was fenced to learn that the sha
 
 class ShardOwner:
     def __init__(
-        self, number: int, cluster: Cluster, policy: Policy, state: State, watchdog: Watchdog, result_log: ResultLog
+        self, partition: TablePartition, cluster: Cluster, policy: Policy, watchdog: Watchdog, result_log: ResultLog
     ) -> None:
-        self._number, self._cluster, self._policy, self._state = number, cluster, replace(policy, shard=number), state
-        self._watchdog, self._result_log = watchdog, result_log
-        self._log = cluster.topic("shards"), number
+        self._number = partition.shard
+        self._partition = partition
+        self._cluster = cluster
+        self._policy = replace(policy, shard=partition.shard)
+        self._watchdog = watchdog
+        self._result_log = result_log
+        self._log = cluster.topic("shards"), partition.shard
         self._batches: asyncio.Queue[Batch] = asyncio.Queue()
-        self._thread = ThreadPoolExecutor(1, f"shard-{number}")
+        self._thread = ThreadPoolExecutor(1, f"shard-{partition.shard}")
         self._uncommitted: Callable[[], None] | None = None
         self._commit_due = 0.0
         self.is_open = False
@@ -62,19 +68,23 @@ class ShardOwner:
                         await self._serve()
                     except (Interrupted, Stalled, Unreadable, Damaged) as error:
                         log.warning("Shard %d will be opened again: %s", self._number, error)
-                        await self._blocking(self._state.wipe if isinstance(error, Damaged) else self._state.close)
-                    self.is_open, self.needs_cuts, self._uncommitted = False, True, None
+                        self.is_open = False
+                        self.needs_cuts = True
+                        self._uncommitted = None
+                        is_damaged = isinstance(error, Damaged)
+                        await self._blocking(self._partition.wipe if is_damaged else self._partition.close)
                     await asyncio.sleep(_REOPEN_AFTER_S)
             finally:
-                await asyncio.shield(self._blocking(self._state.close))
+                await self._blocking(self._partition.close)  # behind any call that is still under way
                 self._thread.shutdown(wait=False)
 
     async def _serve(self) -> None:
-        self._committer = await self._blocking(Committer, self._cluster, self._number, self._state, self._beat)
-        self._shard = Shard(self._state, self._policy)
+        self._committer = await self._blocking(Committer, self._cluster, self._partition, self._beat)
+        self._shard = Shard(self._partition, self._policy)
         if self._shard.position > await self._blocking(high_watermark, self._cluster, *self._log):
             raise Failure(f"{self._log[0]} was recreated or has lost records: start workers under a new --name")
-        self.is_open, read_to = True, self._shard.position
+        self.is_open = True
+        read_to = self._shard.position
         while True:
             try:
                 async with asyncio.timeout(self._commit_due - time.monotonic() if self._uncommitted else None):
@@ -87,7 +97,8 @@ class ShardOwner:
                 await self._catch_up(read_to, batch.fetched.start)
             for records in batch.fetched.slices():
                 await self._fold(records)
-            read_to, self._uncommitted = max(read_to, batch.fetched.end), batch.done
+            read_to = max(read_to, batch.fetched.end)
+            self._uncommitted = batch.done
             if self.needs_cuts and not self._shard.needs_cuts:
                 self._commit_due = 0  # all is counted, so waiting would make the commit no larger
             self.needs_cuts = self._shard.needs_cuts
@@ -100,8 +111,19 @@ class ShardOwner:
             await self._fold(records)
 
     async def _fold(self, records: Records) -> None:
-        for _ in self._shard.fold(zip(records.offsets, map(decode_entry, records.values), strict=True)):
+        for _ in self._shard.fold(self._entries(records)):
             await self._pause()
+
+    def _entries(self, records: Records) -> Iterator[tuple[int, Entry]]:
+        for offset, value in zip(records.offsets, records.values, strict=True):
+            try:
+                entry = decode_entry(value)
+            except NewerFormat:
+                raise
+            except Failure:
+                self._committer.strays.note(records.topic, offset)
+            else:
+                yield offset, entry
 
     async def _pause(self) -> None:
         self._beat()
@@ -113,12 +135,15 @@ class ShardOwner:
 
     async def _commit(self) -> None:
         rows, reports = self._shard.checkpoint()
-        await self._blocking(self._committer.commit, rows, list(render(reports, self._cluster.name, self._number)))
+        self._committer.strays.add_to(rows, reports)
+        messages = list(render(reports, self._cluster.name, self._number))
+        await self._blocking(self._committer.commit, rows, messages)
         self._commit_due = time.monotonic() + _COMMIT_EVERY_S
         if self._uncommitted:
             self._uncommitted()
             self._uncommitted = None
-        self._result_log.note(reports)
+        self._result_log.note_stops(messages)
+        self._result_log.note_rejects(reports.rejects)
 
     def _blocking(self, function: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
         return asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)

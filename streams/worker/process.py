@@ -18,24 +18,32 @@ from streams.experiments.catalog import declare, read_catalog, read_definitions
 from streams.kafka.cluster import Cluster
 from streams.kafka.topics import ensure_event_topics, ensure_own_topics
 from streams.worker.app import Worker
-from streams.worker.store import claim_folder
 
 log = logging.getLogger(__name__)
 
 _SHUTDOWN_S = 6
 
-OnStart = Callable[[Callable[[], bool], Callable[[BaseException], None]], None]
-"""Is given a function that says whether the worker is ready, and one that ends it for an error."""
+OnStart = Callable[[Callable[[], bool]], None]
+"""Is given a function that says whether the worker is ready."""
 
 
-def run_worker(
-    cluster: Cluster, config: Config, state_dir: Path, on_start: OnStart | None, on_exit: Callable[[], None]
-) -> NoReturn:
-    """Leaves by `os._exit`, because Faust's shutdown and a thread that waits on Kafka can each take for ever."""
-    folder = claim_folder(state_dir, cluster.name)
+def prepare(cluster: Cluster, config: Config) -> int:
+    """Makes the topics and declares the config's experiments, before any worker runs. Gives the number of shards."""
     ensure_event_topics(cluster, config.event_topics)
     shards = ensure_own_topics(cluster, config)
     _declare_missing(cluster, config)
+    return shards
+
+
+def run_worker(
+    cluster: Cluster,
+    config: Config,
+    shards: int,
+    folder: Path,
+    on_start: OnStart | None,
+    on_exit: Callable[[], None],
+) -> NoReturn:
+    """Leaves by `os._exit`, because Faust's shutdown and a thread that waits on Kafka can each take for ever."""
     # Batches hold many objects and no cycles, so the collector's default pace would only waste time.
     gc.freeze()
     gc.set_threshold(200_000, 20, 20)
@@ -53,13 +61,14 @@ def run_worker(
         leave(1)
 
     async def live() -> None:
-        worker, signalled = Worker(cluster, config, shards, folder, fail), asyncio.Event()
+        worker = Worker(cluster, config, shards, folder, fail)
+        signalled = asyncio.Event()
         for number in signal.SIGINT, signal.SIGTERM:
             asyncio.get_running_loop().add_signal_handler(number, signalled.set)
         if on_start:
-            on_start(lambda: worker.ready, fail)
-        running, asked = asyncio.create_task(worker.run()), asyncio.create_task(signalled.wait())
-        await asyncio.wait([running, asked], return_when=asyncio.FIRST_COMPLETED)
+            on_start(lambda: worker.ready)
+        running = asyncio.create_task(worker.run())
+        await asyncio.wait([running, asyncio.create_task(signalled.wait())], return_when=asyncio.FIRST_COMPLETED)
         if not signalled.is_set():
             fail(running.exception() or Failure("Faust stopped"))
         log.info("Stopping")

@@ -2,9 +2,12 @@
 
 import logging
 import time
+from collections.abc import Iterable
 
-from streams.engine.reports import Reports
-from streams.output.rendering import decisions
+from streams.engine.reports import Reject
+from streams.model import codec
+from streams.model.messages import Decision
+from streams.output.rendering import Messages
 
 log = logging.getLogger(__name__)
 
@@ -12,16 +15,22 @@ _QUIET_S = 300
 
 
 class ResultLog:
-    def __init__(self, name: str) -> None:
-        self._name = name
-        self._quiet_until: dict[str, float] = {}
+    """Tell it only what has been committed."""
 
-    def note(self, committed: Reports) -> None:
-        for decision in decisions(committed.decisions, self._name):
-            log.warning("Stop%s: %s", " (shadow)" if decision["shadow"] else "", decision["reason"])
+    def __init__(self, rejects_topic: str) -> None:
+        self._rejects_topic = rejects_topic
+        self._quiet_until: dict[tuple[str, str], float] = {}
+
+    def note_stops(self, messages: Iterable[Messages]) -> None:
+        for value in (value for each in messages if each.kind == "decisions" for value in each.values):
+            decision = codec.decode(value, Decision)
+            log.warning("Stop%s: %s", " (shadow)" if decision.shadow else "", decision.reason)
+
+    def note_rejects(self, rejects: Iterable[Reject]) -> None:
         now = time.monotonic()
-        for reject in {reject.reason: reject for reject in committed.rejects}.values():
-            if now >= self._quiet_until.get(reject.reason, 0):
-                self._quiet_until[reject.reason] = now + _QUIET_S
+        for reject in rejects:
+            kind = reject.topic, reject.reason
+            if now >= self._quiet_until.get(kind, 0):
+                self._quiet_until[kind] = now + _QUIET_S
                 place = f"{reject.topic}/{reject.partition} at offset {reject.offset}"
-                log.warning("Rejected %s: %s. All such are on %s.rejects", place, reject.detail, self._name)
+                log.warning("Rejected %s: %s. All such are on %s", place, reject.detail, self._rejects_topic)

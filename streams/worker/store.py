@@ -1,166 +1,108 @@
-"""A shard's partition of the table: a RocksDB that follows the changelog and is never ahead of it."""
+"""The Faust store behind the table: a RocksDB for each partition, written only from the changelog.
 
-import fcntl
-import logging
-import shutil
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
-from functools import cache
-from itertools import count
-from pathlib import Path
-from typing import IO, Any
+Faust's own RocksDB store writes at each assignment, before the changelog has the row, and never rolls back.
+"""
 
-import msgspec
-import rocksdict
+from collections import defaultdict
+from collections.abc import Callable, ItemsView, Iterable, Iterator, KeysView, ValuesView
+from typing import Any, NoReturn
 
-from streams import wallclock
-from streams.errors import Failure, InputError
-from streams.kafka.cluster import Cluster
-from streams.kafka.reading import read_ranges
-from streams.kafka.topics import TOMBSTONE_LIFE_S
-from streams.kafka.watermarks import Unreadable, describe, high_watermark
+from faust.stores.base import Store
+from faust.types import TP, EventT, Message
+
 from streams.model.time import SECOND
+from streams.worker.database import Bookmark, ShardDatabase
 
-log = logging.getLogger(__name__)
-
-_BOOKMARK = b"\0bookmark"
-_TRUSTED_FOR = TOMBSTONE_LIFE_S * SECOND // 2  # an older copy may have missed deletions that are compacted away
-_held_locks: list[IO[str]] = []
+RowKey = tuple[int, bytes]
+"""A shard, which is a partition of the table, and the key of a row in it."""
 
 
-class Damaged(Exception):
-    """RocksDB has found its files corrupt."""
+class CommittedStore(Store[RowKey, bytes]):
+    """Holds the partitions that are open. Each has one user at a time, who may be on any thread."""
 
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._databases: dict[int, ShardDatabase] = {}
 
-class _Bookmark(msgspec.Struct):
-    changelog_id: str
-    position: int
-    current_at: int
+    def open(self, shard: int, changelog_end: Bookmark) -> None:
+        if shard in self._databases:
+            raise RuntimeError(f"shard {shard} is open already")
+        path = self.app.conf.tabledir / f"{self.table_name}-{shard}.db"  # where Faust's own store would put it
+        self._databases[shard] = ShardDatabase(path, changelog_end)
 
+    def close(self, shard: int) -> None:
+        if database := self._databases.pop(shard, None):
+            database.close()
 
-class State:
-    """An engine `Store`."""
+    def wipe(self, shard: int) -> None:
+        if database := self._databases.pop(shard, None):
+            database.wipe()
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._db: Any = None
+    def reset_state(self) -> None:
+        for shard in list(self._databases):
+            self.wipe(shard)
 
-    def restore(self, cluster: Cluster, shard: int, on_progress: Callable[[], None]) -> None:
-        """Catch up with the changelog. The last owner must have been fenced."""
-        topic = cluster.topic("changelog")
-        shape = describe(cluster, [topic]).get(topic)
-        if shape is None:
-            raise Unreadable([topic], "there is no such topic")
-        end = high_watermark(cluster, topic, shard)
-        if flaw := self._open_and_inspect(_Bookmark(shape.topic_id, end, int(wallclock.now()))):
-            log.warning("The local state of shard %d %s, so it is being rebuilt from %s", shard, flaw, topic)
-            self.wipe()
-            self._open_and_inspect(_Bookmark(shape.topic_id, end, int(wallclock.now())))
-        for records in read_ranges(cluster, {(topic, shard): (self._bookmark.position, end)}, batch=500):
-            self._bookmark.position = records.end
-            self._write({key: value for key, value in zip(records.keys, records.values, strict=True) if key})
-            on_progress()
+    def persisted_offset(self, tp: TP) -> int | None:
+        """That of the last record applied."""
+        position = self._databases[tp.partition].bookmark.position
+        return position - 1 if position else None
 
-    def get(self, key: bytes) -> bytes | None:
-        try:
-            value: bytes | None = self._db.get(key)
-        except Exception as error:  # rocksdict raises nothing narrower
-            raise Damaged(error) from None
+    def apply_changelog_batch(
+        self, batch: Iterable["EventT[Any]"], to_key: Callable[[Any], RowKey], to_value: Callable[[Any], bytes]
+    ) -> None:
+        """One atomic write for each partition, which also moves its persisted offset."""
+        by_shard: dict[int, list[Message]] = defaultdict(list)
+        for event in batch:
+            by_shard[event.message.partition].append(event.message)
+        for shard, messages in by_shard.items():
+            rows = ((message.key, message.value) for message in messages if message.key)
+            last = messages[-1]
+            self._databases[shard].write(rows, last.offset + 1, round(last.timestamp * SECOND))
+
+    def get(self, key: RowKey, default: Any = None) -> Any:
+        shard, row_key = key
+        value = self._databases[shard].get(row_key)
+        return default if value is None else value
+
+    def keys_in(self, shard: int, prefix: bytes) -> Iterator[bytes]:
+        return self._databases[shard].keys(prefix)
+
+    def __getitem__(self, key: RowKey) -> bytes:
+        value: bytes | None = self.get(key)
+        if value is None:
+            raise KeyError(key)
         return value
 
-    def keys(self, prefix: bytes) -> Iterator[bytes]:
-        cursor = self._db.iter()
-        cursor.seek(prefix)
-        while cursor.valid() and cursor.key().startswith(prefix):
-            yield cursor.key()
-            cursor.next()
-        try:
-            cursor.status()  # a scan that meets corruption just ends early
-        except Exception as error:
-            raise Damaged(error) from None
+    def __contains__(self, key: Any) -> bool:
+        return self.get(key) is not None
 
-    def write_committed(self, rows: Mapping[bytes, bytes | None], changelog_position: int) -> None:
-        self._bookmark.position, self._bookmark.current_at = changelog_position, int(wallclock.now())
-        self._write(rows)
+    def __iter__(self) -> Iterator[RowKey]:
+        return ((shard, key) for shard in list(self._databases) for key in self.keys_in(shard, b""))
 
-    def close(self) -> None:
-        db, self._db = self._db, None
-        if db is not None:
-            with suppress(Exception):  # what could not be flushed is still in the changelog
-                db.close()
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
 
-    def wipe(self) -> None:
-        self.close()
-        shutil.rmtree(self._path, ignore_errors=True)
+    def keys(self) -> KeysView[RowKey]:
+        return KeysView(self)
 
-    def _open_and_inspect(self, changelog: _Bookmark) -> str | None:
-        """What is wrong with the local copy, if anything."""
-        self._bookmark = _Bookmark(changelog.changelog_id, 0, changelog.current_at)
-        existed = self._path.exists()
-        try:
-            self._db = _open(self._path)
-            row = self._db.get(_BOOKMARK)
-        except Exception as error:
-            if existed:
-                return f"cannot be opened ({error})"
-            raise Failure(f"cannot create {self._path}: {error}") from None
-        if row is None:
-            return "has no bookmark" if next(self.keys(b""), None) else None
-        found = self._bookmark = msgspec.msgpack.decode(row, type=_Bookmark)
-        if found.changelog_id != changelog.changelog_id or found.position > changelog.position:
-            return "belongs to another cluster, or to topics that were deleted"
-        return "is too old to catch up" if changelog.current_at - found.current_at > _TRUSTED_FOR else None
+    def values(self) -> ValuesView[bytes]:
+        return ValuesView(self)
 
-    def _write(self, rows: Mapping[bytes, bytes | None]) -> None:
-        batch = rocksdict.WriteBatch(raw_mode=True)
-        for key, value in rows.items():
-            if value is None:
-                batch.delete(key)
-            else:
-                batch.put(key, value)
-        batch.put(_BOOKMARK, msgspec.msgpack.encode(self._bookmark))
-        options = rocksdict.WriteOptions()
-        options.disable_wal = True  # type: ignore[assignment,method-assign]  # the changelog is the write-ahead log
-        try:
-            self._db.write(batch, options)
-        except Exception as error:
-            if "Corruption" in str(error):
-                raise Damaged(error) from None
-            raise Failure(f"cannot write to {self._path}: {error}") from None
+    def items(self) -> ItemsView[RowKey, bytes]:
+        return ItemsView(self)
+
+    def __setitem__(self, key: RowKey, value: bytes) -> NoReturn:
+        refuse_write()
+
+    def __delitem__(self, key: RowKey) -> NoReturn:
+        refuse_write()
+
+    async def backup_partition(self, *_: Any, **__: Any) -> NoReturn:
+        raise NotImplementedError("the changelog is the backup")
+
+    def restore_backup(self, *_: Any, **__: Any) -> NoReturn:
+        raise NotImplementedError("the changelog is the backup")
 
 
-def claim_folder(state_dir: Path, name: str) -> Path:
-    """A folder that is this process's for as long as it lives, so that workers can share a state directory."""
-    try:
-        for number in count():
-            folder = state_dir / name / str(number)
-            folder.mkdir(parents=True, exist_ok=True)
-            lock = (folder / "lock").open("w")
-            with suppress(BlockingIOError):
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                _held_locks.append(lock)
-                break
-            lock.close()
-    except OSError as error:
-        raise InputError(f"cannot use the state directory {state_dir}: {error.strerror}") from None
-    return folder
-
-
-@cache
-def _block_cache() -> rocksdict.Cache:
-    return rocksdict.Cache(64 << 20)
-
-
-def _open(path: Path) -> rocksdict.Rdict:
-    """Faust's own options take 2 GiB of cache and 192 MiB of buffers for each partition."""
-    table = rocksdict.BlockBasedOptions()
-    table.set_block_cache(_block_cache())
-    table.set_bloom_filter(10, block_based=False)
-    options = rocksdict.Options(raw_mode=True)
-    options.set_block_based_table_factory(table)
-    options.set_write_buffer_size(8 << 20)
-    options.set_compaction_style(rocksdict.DBCompactionStyle.universal())  # rewrites large rows less often
-    options.set_max_open_files(256)
-    options.set_keep_log_file_num(2)
-    options.set_compression_type(rocksdict.DBCompressionType.none())  # rows are mostly hashes
-    return rocksdict.Rdict(str(path), options)
+def refuse_write() -> NoReturn:
+    raise TypeError("rows change only by `apply_changelog_batch`, once their transaction has committed")

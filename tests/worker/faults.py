@@ -90,6 +90,12 @@ class Flow:
     def abandon(self):
         self._stopping.set()
 
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.abandon()
+
 
 def kill(process):
     process.kill()

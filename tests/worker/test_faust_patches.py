@@ -11,7 +11,6 @@ from types import SimpleNamespace
 import pytest
 from aiokafka.consumer import fetcher
 from faust.app.base import App
-from faust.stores.rocksdb import Store
 from faust.streams import Stream
 from faust.transport.conductor import Conductor
 from faust.transport.drivers.aiokafka import ConsumerRebalanceListener
@@ -29,7 +28,6 @@ LEANED_ON = [
     App._on_partitions_assigned,
     Conductor._compile_message_handler,
     Stream._py_aiter,
-    Store.partition_path,
 ]
 DIGESTS = {
     "AIOKafkaConsumerThread._create_worker_consumer": "c2701bfc",
@@ -53,7 +51,6 @@ DIGESTS = {
     "FlowControlEvent.suspend": "807929ab",
     "PartitionRecords": "94aa0da0",
     "Schema.loads_value": "61a4628b",
-    "Store.partition_path": "0cc4eae7",
     "Stream._py_aiter": "3a48ee25",
     "TableManager.on_partitions_revoked": "382852ad",
     "TableManager.on_rebalance": "2d2c23a0",

@@ -10,6 +10,7 @@ import monitor
 from streams.engine.storage.rows import ENDED, HEAD
 from streams.kafka.reading import read_topics
 from streams.model.time import parse_time
+from streams.worker.changelog import MARKED_FROM_HERE
 from tests.rig import essence, traffic, wait_for
 from tests.shared import shared_file
 
@@ -144,7 +145,7 @@ def test_an_experiment_is_declared_ramped_stopped_restarted_and_ended(rig):
     assert [(each["run"], each["ended"]) for each in rig.json("experiments", "list")] == [(2, True)]
     batches = read_topics(rig.cluster, [rig.cluster.topic("changelog")])
     rows = {(each.partition, key): value for each in batches for key, value in zip(each.keys, each.values, strict=True)}
-    assert {key for (_, key), value in rows.items() if value is not None} == {HEAD, ENDED + b"x"}
+    assert {key for (_, key), value in rows.items() if value is not None} == {MARKED_FROM_HERE, HEAD, ENDED + b"x"}
     assert len(rig.read("decisions")) == 1
 
 
