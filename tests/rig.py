@@ -20,6 +20,7 @@ from streams.experiments.view import StatusView
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import read_topics
 from streams.kafka.watermarks import Unreadable, WatermarkReader
+from streams.model import codec
 from tests.shared import ROOT
 
 ARMWATCH = [sys.executable, "-m", "streams.cli"]
@@ -89,7 +90,9 @@ class Rig(ExitStack):
             wait(self.cluster.admin.delete_topics(own).values(), 10)
 
     def configure(self, text):
-        self.config.write_text(f'topics = ["{self.topic}"]\n{text}')
+        """On a busy machine Kafka can seem to be away, so the grace is short unless `text` has a [kafka] table."""
+        grace = "" if "[kafka" in text or "kafka." in text else 'kafka.grace = "1s"\n'
+        self.config.write_text(f'topics = ["{self.topic}"]\n{grace}{text}')
 
     @property
     def where(self):
@@ -150,7 +153,7 @@ class Rig(ExitStack):
             wait_for(lambda: self.watermarks(self.cluster.topic("status")), "the status topic")
             self._follower = self.enter_context(closing(Follower(self.cluster, ["status"])))
         self._follower.feed(self._view, 0.05)
-        return self._view.statuses(wallclock.now())
+        return codec.to_plain(self._view.statuses(wallclock.now()))
 
     def counts(self):
         found = {name: status["comparisons"][0]["counts"] for name, status in self.statuses().items()}

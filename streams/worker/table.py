@@ -1,5 +1,6 @@
 """The Faust table that holds all state, and one shard's partition of it, which is what an engine reads."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, cast
 
@@ -22,6 +23,7 @@ class ChangelogRecord(NamedTuple):
 
 class StateTable(faust.Table):  # type: ignore[type-arg]
     data: CommittedStore
+    logger = logging.getLogger("faust.tables")  # or its starts and stops would be logged as ours
 
     def get(self, key: RowKey, default: Any = None) -> Any:
         """With one look-up, where Faust would make two."""
