@@ -1,6 +1,9 @@
 """What an action is. Each module in `kinds` defines one subclass, named `Action`; the module's name is its `type`."""
 
+import dataclasses
+import hashlib
 import importlib
+import json
 import pkgutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,9 +13,11 @@ from typing import Any, ClassVar, Literal
 import msgspec
 
 from streams.actions import kinds
+from streams.actions.variants import Shares
 from streams.config.file import Config
 from streams.config.secrets import Secret
 from streams.errors import InputError
+from streams.model import codec
 from streams.model.messages import Decision, Message
 from streams.model.settings import Settings
 from streams.model.time import Time
@@ -20,9 +25,6 @@ from streams.model.validation import at_key, choice, read_table
 
 Receipt = dict[str, Any]
 """What an action needs to put a flag back: small, plain JSON with no secret, which only its own kind reads."""
-
-Shares = dict[str, float]
-"""By arm. They add up to 1."""
 
 
 class ActionFailed(Exception):
@@ -83,6 +85,8 @@ class BaseAction(msgspec.Struct, kw_only=True, dict=True):
         """Raises `InputError` if the table makes no sense. It must not read any secret yet."""
         self.key = f"actions.{name}"
         self.folder = folder
+        self.arm_names: dict[str, list[str]] = {}
+        """By arm, what events call it. That is often what the flag calls it too."""
 
     def secret(self, name: str) -> Secret:
         variable, file = getattr(self, f"{name}_env"), getattr(self, f"{name}_file")
@@ -103,7 +107,7 @@ class BaseAction(msgspec.Struct, kw_only=True, dict=True):
         return None
 
     def on_stop(self, stop: Stop) -> Done:
-        return Done(self.perform(stop))
+        raise NotImplementedError
 
     def on_notice(self, notice: Notice) -> str:
         raise ActionFailed(f"{self.key} switches a flag, so it cannot be in `notify`", final=True)
@@ -117,11 +121,32 @@ class BaseAction(msgspec.Struct, kw_only=True, dict=True):
         raise ActionFailed(f"{self.key} has no flag to put back", final=True)
 
     def perform(self, stop: Stop) -> str:
-        raise NotImplementedError
+        decision = codec.from_plain(codec.to_plain(stop.decision), Decision)
+        text = decision.reason + (" No flag was turned off." if stop.capped else "")
+        return self.on_stop(dataclasses.replace(stop, decision=decision, text=text)).detail
+
+
+def digest(value: object) -> str:
+    """Of plain JSON, whatever the order of its keys."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def changed_since(flag: str) -> ActionFailed:
+    return ActionFailed(
+        f"someone has changed {flag} since the stop, so it is left alone; set it by hand", final=True
+    )
+
+
+def no_receipt(flag: str) -> ActionFailed:
+    return ActionFailed(f"there is no record of what {flag} was before the stop; set it by hand", final=True)
 
 
 def build_actions(config: Config) -> dict[str, BaseAction]:
     known = [module.name for module in pkgutil.iter_modules(kinds.__path__)]
+    arm_names: dict[str, list[str]] = {}
+    for source in config.sources.values():
+        for other_name, arm in getattr(source, "arm_names", {}).items():
+            arm_names.setdefault(arm, []).append(other_name)
     actions = {}
     for name, table in config.actions.items():
         with at_key(f"actions.{name}.type"):
@@ -129,4 +154,5 @@ def build_actions(config: Config) -> dict[str, BaseAction]:
         own = {key: value for key, value in table.items() if key != "type"}
         actions[name] = read_table(own, kind.Action, f"actions.{name}")
         actions[name].place(name, config.folder)
+        actions[name].arm_names = arm_names
     return actions

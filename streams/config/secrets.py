@@ -37,3 +37,9 @@ class Secret:
         if not value:
             raise InputError(missing)
         return value
+
+    def reveal_for_header(self) -> str:
+        value = self.reveal().strip()
+        if not (value and value.isascii() and value.isprintable()):
+            raise InputError(f"{self.key}: it has a character that no token has, such as a curly quote or a line break")
+        return value

@@ -1,13 +1,13 @@
 """Turns the flag off in one Unleash environment, for all arms."""
 
-from pathlib import Path
-from typing import ClassVar
-from urllib.parse import quote
+from typing import Any
+from urllib.parse import quote, urlencode
 
 import msgspec
 
 from streams.actions import http
-from streams.actions.base import ActionFailed, BaseAction, Stop
+from streams.actions.switch import FlagState, Switch
+from streams.actions.variants import Shares, Variant, match_arms, shares_of
 from streams.model.settings import Settings
 
 _HINTS = {
@@ -17,50 +17,79 @@ _HINTS = {
 }
 
 
+class _Variant(msgspec.Struct):
+    name: str
+    weight: float
+
+
+class _Strategy(msgspec.Struct):
+    name: str = ""
+    disabled: bool | None = None
+    parameters: dict[str, Any] = {}
+    constraints: list[Any] = []
+    segments: list[Any] = []
+    variants: list[_Variant] = []
+
+
 class _Environment(msgspec.Struct):
     enabled: bool
+    strategies: list[Any] = []
 
 
-class Action(BaseAction, kw_only=True):
-    switches: ClassVar[bool] = True
+class _Event(msgspec.Struct):
+    id: int
 
-    url: str
+
+class _Events(msgspec.Struct):
+    events: list[_Event]
+
+
+class Action(Switch, kw_only=True):
     project: str = "default"
-    environment: str = "production"
-    token_env: str | None = None
-    token_file: str | None = None
 
-    def place(self, name: str, folder: Path) -> None:
-        super().place(name, folder)
-        http.check_url(self.url, f"{self.key}.url")
-        self.secret("token")
+    def read(self, flag: str) -> FlagState:
+        environment = http.read_answer(self._call("GET", self._path(flag)), _Environment, "Unleash")
+        return FlagState(environment.enabled, environment.strategies)
 
-    def check_secrets(self) -> None:
-        self.secret("token").reveal()
+    def turn(self, flag: str, on: bool, why: str) -> None:
+        self._call("POST", f"{self._path(flag)}/{'on' if on else 'off'}")
 
-    def check(self, experiments: list[Settings]) -> str:
-        if not experiments:
-            self._call("GET", "features")
-        states = [f"{each.flag} is {'on' if self._is_on(each.flag or '') else 'off'}" for each in experiments]
-        return "; ".join(["the token can read the project", *states])
+    def try_token(self) -> None:
+        self._call("GET", f"projects/{quote(self.project, safe='')}/features")
 
-    def perform(self, stop: Stop) -> str:
-        self._call("POST", "features", stop.flag, "environments", self.environment, "off")
-        if self._is_on(stop.flag):
-            raise ActionFailed(f"Unleash accepted the request, but {stop.flag} is still on")
-        return f"{stop.flag} is off in {self.environment}"
+    def revision(self, flag: str, state: FlagState) -> str | None:
+        """Unleash keeps no version of a flag, but it logs each change."""
+        query = urlencode({"feature": f"IS:{flag}", "environment": f"IS:{self.environment}", "limit": 1})
+        newest = http.read_answer(self._call("GET", f"search/events?{query}"), _Events, "Unleash").events
+        return str(newest[0].id) if newest else None
 
-    def _is_on(self, flag: str) -> bool:
-        try:
-            answer = self._call("GET", "features", flag, "environments", self.environment)
-            return msgspec.json.decode(answer, type=_Environment).enabled
-        except msgspec.DecodeError:
-            raise ActionFailed("the answer is not Unleash's: check the url") from None
-        except ActionFailed as error:
-            raise ActionFailed(f"reading {flag}: {error}", retry_after_s=error.retry_after_s) from None
+    def shares(self, settings: Settings) -> Shares | None:
+        state = self.read(settings.flag or "")
+        strategies = http.read_answer(msgspec.json.encode(state.rules), list[_Strategy], "Unleash")
+        strategies = [each for each in strategies if not each.disabled]
+        if not state.on or len(strategies) != 1:
+            return None
+        weights = _weights(strategies[0])
+        variants = [Variant(name) for name in weights]
+        return shares_of(weights.items(), match_arms(settings, variants, self.arm_names, {}), settings)
 
-    def _call(self, method: str, *path: str) -> bytes:
-        tail = "/".join(quote(part, safe="") for part in (self.project, *path))
-        url = f"{self.url.rstrip('/').removesuffix('/api')}/api/admin/projects/{tail}"
-        headers = {"Authorization": self.secret("token").reveal(), "Content-Type": "application/json"}
-        return http.request(method, url, headers, hints=_HINTS)
+    def _path(self, flag: str) -> str:
+        parts = "projects", self.project, "features", flag, "environments", self.environment
+        return "/".join(quote(part, safe="") for part in parts)
+
+    def _call(self, method: str, path: str) -> bytes:
+        url = f"{self.url.rstrip('/').removesuffix('/api')}/api/admin/{path}"
+        token = self.token()
+        return http.request(method, url, {"Authorization": token}, hints=_HINTS, secrets=token.split()[-1:])
+
+
+def _weights(strategy: _Strategy) -> dict[str, float]:
+    """By what an SDK answers. Nothing, if that depends on who the users are."""
+    percent = str(strategy.parameters.get("rollout", ""))
+    if strategy.name != "flexibleRollout" or not percent.isdecimal():
+        return {each.name: each.weight for each in strategy.variants}
+    enabled = int(percent) / 100
+    inside = {each.name: enabled * each.weight / 1000 for each in strategy.variants}
+    if strategy.constraints or strategy.segments:
+        return inside
+    return inside | {"disabled": 1 - enabled} if inside else {"true": enabled, "false": 1 - enabled}

@@ -1,16 +1,20 @@
-"""Posts the decision, signed as Standard Webhooks says."""
+"""Posts the decision or the notice, signed as Standard Webhooks says."""
 
 import base64
-import hmac
-import time
+from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 
-import orjson
+from standardwebhooks import Webhook
 
 from streams.actions import http
-from streams.actions.base import BaseAction, Stop
+from streams.actions.base import BaseAction, Done, Notice, Stop
 from streams.errors import InputError
+from streams.model import codec
 from streams.model.settings import Settings
+
+_GONE = frozenset({410})
+"""By the standard, a receiver has only this way to ask for no more attempts."""
 
 
 class Action(BaseAction, kw_only=True):
@@ -24,27 +28,33 @@ class Action(BaseAction, kw_only=True):
         self.secret("secret")
 
     def check_secrets(self) -> None:
-        self._signing_key()
+        self._signer()
 
     def check(self, experiments: list[Settings]) -> str:
         return http.connect(http.check_url(self.url, self.key))
 
-    def perform(self, stop: Stop) -> str:
-        body = orjson.dumps(stop.decision | ({"capped": True} if stop.capped else {}))
-        identity, timestamp = stop.decision["id"], str(int(time.time()))
-        signature = hmac.digest(self._signing_key(), f"{identity}.{timestamp}.".encode() + body, "sha256")
+    def on_stop(self, stop: Stop) -> Done:
+        message = codec.to_plain(stop.decision) | ({"capped": True} if stop.capped else {})
+        return Done(self._deliver(stop.decision.id, message))
+
+    def on_notice(self, notice: Notice) -> str:
+        return self._deliver(notice.id, notice)
+
+    def _deliver(self, message_id: str, message: object) -> str:
+        body = codec.encode(message)
+        now = datetime.now(UTC)
         headers = {
-            "Content-Type": "application/json",
-            "webhook-id": identity,
-            "webhook-timestamp": timestamp,
-            "webhook-signature": f"v1,{base64.b64encode(signature).decode()}",
+            "webhook-id": message_id,
+            "webhook-timestamp": str(int(now.timestamp())),
+            "webhook-signature": self._signer().sign(message_id, now, body.decode()),
         }
-        http.request("POST", self.url, headers, body)
+        http.request("POST", self.url, headers, body, final=_GONE, secrets=http.secrets_in(self.url))
         return "delivered"
 
-    def _signing_key(self) -> bytes:
-        text = self.secret("secret").reveal().removeprefix("whsec_")
-        try:
-            return base64.b64decode(text + "=" * (-len(text) % 4), validate=True)
-        except ValueError:
-            raise InputError(f"{self.key}: the secret must be whsec_ and then base64 of 24 to 64 bytes") from None
+    def _signer(self) -> Webhook:
+        text = self.secret("secret").reveal().strip().removeprefix("whsec_")
+        # Given text, the library would skip what is not base64, and sign with a key that nobody meant.
+        with suppress(ValueError):
+            if key := base64.b64decode(text + "=" * (-len(text) % 4), validate=True):
+                return Webhook(key)
+        raise InputError(f"{self.key}: the secret must be whsec_ and then base64 of 24 to 64 bytes")
