@@ -1,6 +1,5 @@
 """What an action is. Each module in `kinds` defines one subclass, named `Action`; the module's name is its `type`."""
 
-import dataclasses
 import hashlib
 import importlib
 import json
@@ -8,7 +7,7 @@ import pkgutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import msgspec
 
@@ -17,8 +16,7 @@ from streams.actions.variants import Shares
 from streams.config.file import Config
 from streams.config.secrets import Secret
 from streams.errors import InputError
-from streams.model import codec
-from streams.model.messages import Decision, Message
+from streams.model.messages import Decision, Message, NoticeKind
 from streams.model.settings import Settings
 from streams.model.time import Time
 from streams.model.validation import at_key, choice, read_table
@@ -60,7 +58,7 @@ class Notice(Message, kw_only=True):
 
     id: str
     """The same on every attempt."""
-    notice: Literal["held", "stale", "cleared", "recovered"]
+    notice: NoticeKind
     experiment: str
     run: int
     time: Time
@@ -119,11 +117,6 @@ class BaseAction(msgspec.Struct, kw_only=True, dict=True):
     def restore(self, flag: str, receipts: Sequence[Receipt]) -> str:
         """Undo the stops of one run, given oldest first. If someone has changed the flag since, the failure is final."""
         raise ActionFailed(f"{self.key} has no flag to put back", final=True)
-
-    def perform(self, stop: Stop) -> str:
-        decision = codec.from_plain(codec.to_plain(stop.decision), Decision)
-        text = decision.reason + (" No flag was turned off." if stop.capped else "")
-        return self.on_stop(dataclasses.replace(stop, decision=decision, text=text)).detail
 
 
 def digest(value: object) -> str:
