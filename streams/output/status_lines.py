@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from streams.model.messages import LiveStatus, Status
+from streams.output.history_lines import outcome_line
 from streams.output.wording import clearance, moment, percent, shares, since_the_stop, split_in_force, staleness
 
 
@@ -65,10 +66,7 @@ def _stops(status: LiveStatus) -> Iterator[str]:
         yield handling.message
         if later := since_the_stop(decision, status):
             yield later
-    for outcome in status.actions:
-        yield f"action {outcome.action} for {outcome.arm}: {outcome.state}: {outcome.detail}"
-    for outcome in status.restores:
-        yield f"restore by {outcome.action}: {outcome.state}: {outcome.detail}"
+    yield from map(outcome_line, (*status.actions, *status.restores))
 
 
 def _is_handling(warning: str, status: Status) -> bool:

@@ -1,15 +1,9 @@
-from __future__ import annotations
-
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from streams.cli import options
 from streams.errors import InputError
-
-if TYPE_CHECKING:
-    from streams.model.messages import RunHistory
 
 
 @click.command("history")
@@ -22,6 +16,7 @@ def command(experiment: str, as_json: bool, **where: Any) -> None:
     from streams.experiments.history import history_of
     from streams.experiments.view import StatusView
     from streams.model.names import suggest
+    from streams.output.history_lines import entries
     from streams.output.wording import moment
 
     view = StatusView.read(options.connect(options.load(**where)))
@@ -34,21 +29,4 @@ def command(experiment: str, as_json: bool, **where: Any) -> None:
         return
     for run in history.runs:
         say(f"{experiment}, run {run.run}{f', until {moment(run.ended)}' if run.ended else ''}")
-        say(*(f"  {moment(time)}  {line}" for time, line in _entries(run)))
-
-
-def _entries(run: RunHistory) -> Iterator[tuple[int, str]]:
-    """A stop is dated by its decisive event, which may be long before the run was declared. So it is not sorted in."""
-    for change in run.changes:
-        by = f" by {change.by}" if change.by else ""
-        detail = f": {change.detail}" if change.detail else ""
-        reason = f". Reason: {change.reason}" if change.reason else ""
-        yield change.time, f"{change.change}{by}{detail}{reason}"
-    for decision in run.decisions:
-        yield decision.time, f"STOP{' (shadow)' if decision.shadow else ''}: {decision.reason}"
-        for outcome in run.actions:
-            if outcome.decision == decision.id:
-                what = "restore by" if outcome.purpose == "restore" else "action"
-                yield outcome.time, f"  {what} {outcome.action}: {outcome.state}: {outcome.detail}"
-                if outcome.served_again:
-                    yield outcome.served_again, f"  arm '{outcome.arm}' was being served again"
+        say(*(f"  {moment(entry.time)}  {entry.text}" for entry in entries(run)))
