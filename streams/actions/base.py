@@ -115,7 +115,7 @@ class BaseAction(msgspec.Struct, kw_only=True, dict=True):
         return False
 
     def restore(self, flag: str, receipts: Sequence[Receipt]) -> str:
-        """Undo the stops of one run, given oldest first. If someone has changed the flag since, the failure is final."""
+        """Undo the stops of one run, given oldest first. It fails for good if someone has changed the flag since."""
         raise ActionFailed(f"{self.key} has no flag to put back", final=True)
 
 
@@ -125,9 +125,7 @@ def digest(value: object) -> str:
 
 
 def changed_since(flag: str) -> ActionFailed:
-    return ActionFailed(
-        f"someone has changed {flag} since the stop, so it is left alone; set it by hand", final=True
-    )
+    return ActionFailed(f"someone has changed {flag} since the stop, so it is left alone; set it by hand", final=True)
 
 
 def no_receipt(flag: str) -> ActionFailed:

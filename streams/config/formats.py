@@ -1,0 +1,110 @@
+"""`format` in a source, and the `[schema_registry]` table: from those to a decoder."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import msgspec
+
+from streams.config.secrets import Secret
+from streams.errors import InputError
+from streams.ingest.decoders import Decoder, RecordFormat
+from streams.ingest.decoders.framing import FramedDecoder, Reader, SchemaId
+from streams.model.names import suggest
+from streams.model.validation import at_key, read_table
+
+_Readers = Callable[[SchemaId | None], Reader]
+
+
+class _RegistryTable(msgspec.Struct):
+    url: str
+    username: str | None = None
+    password_env: str | None = None
+    password_file: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+
+    def password(self, folder: Path) -> Secret | None:
+        return Secret.named("schema_registry.password", self.password_env, self.password_file, folder)
+
+
+def check_format(record_format: RecordFormat, registry: Mapping[str, Any], folder: Path, path: str) -> None:
+    """All that can be checked with no extra, no secret and no other file, as `act` and `status` have none."""
+    if registry:
+        _read_registry(registry, folder)
+    name, descriptor_file, message = record_format
+    if name != "protobuf" and (descriptor_file or message):
+        raise InputError(f'{path}: `descriptor_file` and `message` need format = "protobuf"')
+    if descriptor_file and not message:
+        raise InputError(f"{path}.message: name the message in {descriptor_file}, with its package")
+    if name != "json" and not message and not registry:
+        others = ', or `descriptor_file` and `message`, or message = "otlp_logs"' if name == "protobuf" else ""
+        raise InputError(f'{path}: format = "{name}" needs a [schema_registry] table with a `url`{others}')
+
+
+def build_decoder(record_format: RecordFormat, registry: Mapping[str, Any], folder: Path, path: str) -> Decoder:
+    check_format(record_format, registry, folder, path)
+    try:
+        if record_format.name == "avro":
+            from streams.ingest.decoders import avro
+
+            return FramedDecoder("Avro", _from_registry(registry, folder, "AVRO", avro.reader_of))
+        return FramedDecoder("Protobuf", _protobuf_readers(record_format, registry, folder, path))
+    except ImportError:
+        name = record_format.name
+        raise InputError(f"{path}: format = \"{name}\" needs an extra: pip install 'armwatch[{name}]'") from None
+
+
+def _protobuf_readers(record_format: RecordFormat, registry: Mapping[str, Any], folder: Path, path: str) -> _Readers:
+    from streams.ingest.decoders import descriptors, protobuf
+
+    _, descriptor_file, message = record_format
+    if not message:
+        return _from_registry(registry, folder, "PROTOBUF", protobuf.reader_of)
+    if not descriptor_file:
+        if message not in descriptors.BUILT_IN:
+            near = suggest(message, ["otlp_logs", "otlp_spans"])
+            raise InputError(f"{path}.message: without a `descriptor_file`, it must be OpenTelemetry's{near}")
+        return protobuf.readers_of_message(descriptors.BUILT_IN[message])
+    try:
+        descriptor_set = (folder / descriptor_file).read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}.descriptor_file: cannot read {error.filename}: {error.strerror}") from None
+    with at_key(f"{path}.descriptor_file"):
+        return protobuf.readers_of_message(descriptors.message_in(descriptor_set, message))
+
+
+def _from_registry(
+    raw: Mapping[str, Any], folder: Path, schema_type: str, reader_of: Callable[..., Reader]
+) -> _Readers:
+    from streams.ingest.decoders.registry import RegistryReaders
+
+    table = _read_registry(raw, folder)
+    files = {
+        "ssl.ca.location": table.ca_file,
+        "ssl.certificate.location": table.cert_file,
+        "ssl.key.location": table.key_file,
+    }
+    settings = {"url": table.url} | {key: str(folder / file) for key, file in files.items() if file}
+    if password := table.password(folder):
+        settings["basic.auth.user.info"] = f"{table.username}:{password.reveal()}"
+    try:
+        return RegistryReaders(settings, schema_type, reader_of)
+    except OSError as error:
+        raise InputError(f"schema_registry: cannot use ca_file, cert_file or key_file: {error.strerror}") from None
+
+
+def _read_registry(raw: Mapping[str, Any], folder: Path) -> _RegistryTable:
+    table = read_table(dict(raw), _RegistryTable, "schema_registry")
+    with at_key("schema_registry.url"):
+        for url in table.url.split(","):
+            parts = urlsplit(url.strip())
+            if "@" in url or parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+                raise ValueError("must be an http or https URL, with no user name or password in it")
+    if (table.username is None) != (table.password(folder) is None):
+        raise InputError("schema_registry: give `username` together with password_env or password_file")
+    if table.key_file and not table.cert_file:
+        raise InputError("schema_registry.key_file: it needs a cert_file")
+    return table

@@ -1,0 +1,127 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from streams.config.formats import build_decoder, check_format
+from streams.dev.broker import free_port
+from streams.engine.log import Skipped
+from streams.errors import InputError
+from streams.ingest.decoders import RecordFormat, RegistryAway
+from tests.actions.receiver import serving
+from tests.ingest.decoders.producers import record_type, records_of
+from tests.ingest.decoders.registry import Registry
+from tests.shared import ROOT
+
+SCHEMA, BODY, DOCUMENT = record_type("E", arm="string"), b"\2a", {"arm": "a"}
+
+
+@pytest.mark.parametrize(
+    ("outage", "words"),
+    [
+        ((503,), "answered 503"),
+        ((429, {}, {"error_code": 42901}), "answered 429"),
+        ((403, {}, {"error_code": 40301}), "may not read schemas"),
+        ((404, {}, b"<html>no route</html>"), "check its url"),
+        ((404, {}, {"error_code": 404}), "check its url"),
+        ((200, {}, b"<html>sign in</html>"), "no usable answer"),
+        ((200, {}, {}), "no usable answer"),
+    ],
+)
+def test_while_the_registry_is_away_only_known_schemas_are_read_and_nothing_is_rejected(
+    registry, decoder_of, outage, words
+):
+    known, new = registry.add(SCHEMA) + BODY, registry.add(SCHEMA, "other") + BODY
+    decoder = decoder_of("avro")
+    decoder.decode(records_of(known))
+    registry.outage = outage
+    assert decoder.decode(records_of(known)).documents == [DOCUMENT]
+    for value in new, b"\1" + bytes(16) + BODY:
+        with pytest.raises(RegistryAway, match=words):
+            decoder.decode(records_of(known, value))
+    registry.outage = None
+    assert decoder.decode(records_of(known, new)) == ([DOCUMENT] * 2, {})
+
+
+def test_a_registry_that_refuses_connections_is_away_unless_a_second_url_answers(registry, decoder_of):
+    records, closed = records_of(registry.add(SCHEMA) + BODY), f"http://127.0.0.1:{free_port()}"
+    with pytest.raises(RegistryAway, match=r"the schema registry at 127.0.0.1:\d+ .*refused"):
+        decoder_of("avro", url=closed).decode(records)
+    assert decoder_of("avro", url=f"{closed},{registry.url}").decode(records).documents == [DOCUMENT]
+
+
+@pytest.mark.parametrize("knows_guids", [True, False])
+def test_each_record_that_can_never_be_read_is_one_reject_and_holds_up_no_other(registry, decoder_of, knows_guids):
+    registry.knows_guids = knows_guids
+    gone = [{"name": "User", "subject": "User", "version": 1}]
+    reasons = {
+        b"\0\0\0\0\x63" + BODY: "unknown_schema",
+        b"\0\xff\xff\xff\xff" + BODY: "unknown_schema",
+        b"\1" + b"\xff" * 16 + BODY: "unknown_schema",
+        b"\0\0": "not_avro",
+        b"": "no_schema_id",
+        b'{"arm": "a"}': "no_schema_id",
+        registry.add("{}", schemaType="JSON") + BODY: "bad_schema",
+        registry.add(record_type("E", user="User")) + BODY: "bad_schema",
+        registry.add(record_type("F", user="User"), references=gone) + BODY: "bad_schema",
+    }
+    documents, settled = decoder_of("avro").decode(records_of(*reasons, None, registry.add(SCHEMA) + BODY))
+    assert settled.pop(len(reasons)) == Skipped("tombstone")
+    assert [each.reason for each in settled.values()] == list(reasons.values())
+    assert documents[-1] == DOCUMENT
+
+
+def test_an_unknown_id_is_asked_for_once_in_a_batch_and_read_once_it_exists(registry, decoder_of):
+    decoder, records = decoder_of("avro"), records_of(*[b"\0\0\0\0\1" + BODY] * 50)
+    assert (len(decoder.decode(records).settled), len(registry.requests)) == (50, 1)
+    registry.add(SCHEMA)
+    assert decoder.decode(records).settled == {}
+
+
+def test_the_login_is_sent_and_a_wrong_one_means_waiting(decoder_of, monkeypatch):
+    registry = Registry(login="me:hid:den")
+    records = records_of(registry.add(SCHEMA) + BODY)
+    with serving(registry) as (url, _):
+        table = {"url": url, "username": "me", "password_env": "PASSWORD"}
+        monkeypatch.setenv("PASSWORD", "wrong")
+        with pytest.raises(RegistryAway, match=r"401: check its username and password$"):
+            decoder_of("avro", **table).decode(records)
+        monkeypatch.setenv("PASSWORD", "hid:den")
+        assert decoder_of("avro", **table).decode(records).documents == [DOCUMENT]
+
+
+@pytest.mark.parametrize(
+    ("record_format", "table", "cause"),
+    [
+        (["avro"], {}, r"needs a \[schema_registry\]"),
+        (["protobuf"], {}, "or `descriptor_file` and `message`"),
+        (["protobuf", "a.desc"], {}, "message: name the message"),
+        (["json", None, "shop.Crash"], {}, 'need format = "protobuf"'),
+        (["avro"], {"url": "127.0.0.1:8081"}, "url: must be an http"),
+        (["avro"], {"url": "http://me:hidden@127.0.0.1"}, "no user name or password"),
+        (["avro"], {"url": "http://127.0.0.1", "password": "hidden"}, "use password_env"),
+        (["avro"], {"url": "http://127.0.0.1", "username": "me"}, "together with password_env"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused_with_the_cure(record_format, table, cause):
+    with pytest.raises(InputError, match=cause) as raised:
+        check_format(RecordFormat(*record_format), table, Path(), "sources.s")
+    assert "hidden" not in str(raised.value)
+
+
+def test_a_missing_certificate_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"ca_file.*No such file"):
+        build_decoder(RecordFormat("avro"), {"url": "https://127.0.0.1", "ca_file": "ca.pem"}, tmp_path, "sources.s")
+
+
+@pytest.mark.parametrize(("name", "absent"), [("avro", "cachetools"), ("protobuf", "google.protobuf")])
+def test_a_missing_extra_gives_the_line_that_installs_it(name, absent):
+    program = f"""
+import pathlib, sys
+sys.modules[{absent!r}] = None
+from streams.config.formats import RecordFormat, build_decoder
+build_decoder(RecordFormat({name!r}), dict(url="http://127.0.0.1"), pathlib.Path(), "sources.s")
+"""
+    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=ROOT).stderr
+    assert printed.endswith(f"pip install 'armwatch[{name}]'\n")
