@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,7 +12,7 @@ from streams.errors import InputError
 
 if TYPE_CHECKING:
     from streams.config.file import Config
-    from streams.ingest.files.events import Layout
+    from streams.ingest.files.layout import Layout
     from streams.kafka.cluster import Cluster
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -48,7 +48,8 @@ layout = _together(
         "maps",
         multiple=True,
         metavar="FIELD=COLUMN",
-        help="Read a field from a column of another name. A 'quoted' COLUMN is a constant.",
+        help="Read a field from another column, or a path such as user.id. A 'quoted' COLUMN is a constant, and with "
+        "none the field is not read.",
     ),
     click.option("--source", metavar="NAME", help="Read rows as this [sources] table of the config says."),
     click.option(
@@ -56,11 +57,23 @@ layout = _together(
         type=click.Choice(["dmy", "mdy", "ymd", "serial", "epoch"]),
         help="How to read a date such as 03/04/2026, or a number that may be a spreadsheet's serial day.",
     ),
+    click.option("--time-format", metavar="FORMAT", help='How times are written, for strptime: "%d %b %Y %H:%M".'),
+)
+by = click.option(
+    "--by",
+    multiple=True,
+    metavar="FIELD",
+    help="Split the counts by this field of the records, such as device.os. It describes, and decides nothing.",
 )
 
 
 def load(
-    config_file: Path | None, broker: str | None = None, name: str | None = None, topics: Sequence[str] = ()
+    config_file: Path | None,
+    broker: str | None = None,
+    name: str | None = None,
+    topics: Sequence[str] = (),
+    *,
+    beneath: Mapping[str, Any] = {},
 ) -> Config:
     """Flag beats variable beats file. Every command starts here, so this also starts the log."""
     from dataclasses import replace
@@ -69,7 +82,7 @@ def load(
     from streams.config.file import check_topic_name, load_config
 
     start_logging()
-    loaded = load_config(config_file)
+    loaded = load_config(config_file, beneath=beneath)
     if loaded.actions:
         from streams.actions.base import build_actions
 
@@ -88,20 +101,18 @@ def connect(config: Config) -> Cluster:
     return Cluster(config.kafka, config.name)
 
 
-def file_layout(config: Config, maps: Sequence[str], source: str | None, date_order: str | None) -> Layout:
-    from streams.ingest.columns import FIELDS
-    from streams.ingest.files.events import Layout
+def file_layout(
+    config: Config, maps: Sequence[str], source: str | None, date_order: str | None, time_format: str | None = None
+) -> Layout:
+    from streams.ingest.files.layout import Layout
     from streams.model.names import suggest
 
     columns = {}
     for each in maps:
-        field, _, column = (part.strip() for part in each.partition("="))
-        if field not in FIELDS or not column:
-            hint = "" if field in FIELDS else suggest(field, FIELDS)
-            raise InputError(f"--map {each}: write FIELD=COLUMN, where FIELD is a field of an event{hint}")
+        field, equals, column = (part.strip() for part in each.partition("="))
+        if not equals:
+            raise InputError(f"--map {each}: write FIELD=COLUMN, where FIELD is a field of an event")
         columns[field] = column
     if source is not None and source not in config.sources:
         raise InputError(f"--source {source}: the config has no such source{suggest(source, config.sources)}")
-    if source and columns:
-        raise InputError("give --source or --map, not both")
-    return Layout(columns, config.sources.get(source or ""), date_order)
+    return Layout(columns, config.sources.get(source or ""), date_order, time_format, config.placeholders)

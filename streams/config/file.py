@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,12 +12,14 @@ import msgspec
 from streams.config.experiments import read_settings
 from streams.config.http import Http, read_http
 from streams.config.kafka import Connection, read_connection
+from streams.config.sources import read_sources
 from streams.errors import InputError
-from streams.ingest.encodings import decode_text
-from streams.ingest.expressions import compile_expression
-from streams.ingest.mapping import EXPRESSIONS, Source
+from streams.ingest.identifiers import DEFAULT_PLACEHOLDERS, Placeholders
+from streams.ingest.reader import Reader
+from streams.ingest.sources import Source
 from streams.model.names import check_name, suggest
 from streams.model.settings import Settings
+from streams.model.text import encoding_of
 from streams.model.validation import at_key, read_table
 
 DEFAULT_TOPIC = "adverse-events"
@@ -35,12 +38,9 @@ class _File(msgspec.Struct):
     actions: dict[str, dict[str, Any]] = {}
     max_stops_per_hour: Annotated[int, msgspec.Meta(ge=0)] = 10
     http: dict[str, Any] = {}
-
-
-_SourceTable = msgspec.defstruct(
-    "_SourceTable",
-    [*((key, str | None, None) for key in ("topic", *EXPRESSIONS)), ("arm_names", dict[str, str], {})],
-)
+    placeholders: list[str | int] = []
+    default_placeholders: bool = True
+    schema_registry: dict[str, Any] = {}
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,8 @@ class Config:
     actions: dict[str, dict[str, Any]] = field(default_factory=dict)
     max_stops_per_hour: int = 10
     http: Http = field(default_factory=Http)
+    placeholders: Placeholders = field(default_factory=Placeholders)
+    schema_registry: dict[str, Any] = field(default_factory=dict)
     folder: Path = Path()
     """Paths in the file are relative to this."""
 
@@ -67,34 +69,40 @@ class Config:
     def sources_of(self, topic: str) -> list[Source]:
         return [source for source in self.sources.values() if source.topic == topic]
 
+    def reader(self, topic: str, by: Sequence[str] = ()) -> Reader:
+        """Keep it: it remembers the schemas that it has fetched. `by` names fields to give as extras."""
+        sources = self.sources_of(topic)
+        return Reader(sources, self.placeholders, None, by)
 
-def load_config(path: Path | None) -> Config:
+
+def load_config(path: Path | None, *, beneath: Mapping[str, Any] = {}, above: Mapping[str, Any] = {}) -> Config:
+    """`beneath` and `above` are settings that the file's `[defaults]` replace, and that replace them."""
     if path is None:
-        return Config()
+        return parse_config("", beneath=beneath, above=above)
     try:
-        return parse_config(decode_text(path.read_bytes()), path.parent)
+        data = path.read_bytes()
+        text = data.decode(encoding_of(data)).removeprefix("\ufeff")
+        return parse_config(text, path.parent, beneath=beneath, above=above)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except InputError as error:
+    except (InputError, UnicodeError) as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def parse_config(text: str, folder: Path = Path()) -> Config:
+def parse_config(
+    text: str, folder: Path = Path(), *, beneath: Mapping[str, Any] = {}, above: Mapping[str, Any] = {}
+) -> Config:
     try:
         file = read_table(tomllib.loads(text), _File, "")
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}") from None
+    file.defaults = {**beneath, **file.defaults, **above}
     defaults = read_settings(file.defaults, "defaults", {})
-    experiments = {}
-    for name, table in file.experiments.items():
-        with at_key("experiments"):
-            check_name(name, repr(name[:20]))
-        settings = read_settings(table, f"experiments.{name}", file.defaults)
-        experiments[name] = msgspec.structs.replace(settings, flag=settings.flag or name)
-        # A file of experiments alone cannot know the actions: `act` has those.
-        for action in settings.actions if file.actions else ():
-            if action not in file.actions:
-                raise InputError(f"experiments.{name}.actions: no action {action!r}{suggest(action, file.actions)}")
+    experiments = _read_experiments(file)
+    sources = read_sources(file.sources, experiments, defaults)
+    for source in sources.values():
+        check_topic_name(source.topic, f"sources.{source.name}")
+    built_in = DEFAULT_PLACEHOLDERS if file.default_placeholders else ()
     return Config(
         name=check_topic_name(file.name, "name"),
         shards=file.shards,
@@ -103,27 +111,30 @@ def parse_config(text: str, folder: Path = Path()) -> Config:
         defaults=defaults,
         experiments=experiments,
         kafka=read_connection(file.kafka, folder),
-        sources={name: _source(name, table) for name, table in file.sources.items()},
+        sources=sources,
         actions=file.actions,
         max_stops_per_hour=file.max_stops_per_hour,
         http=read_http(file.http, folder),
+        placeholders=Placeholders([*built_in, *map(str, file.placeholders)]),
+        schema_registry=file.schema_registry,
         folder=folder,
     )
+
+
+def _read_experiments(file: _File) -> dict[str, Settings]:
+    experiments = {}
+    for name, table in file.experiments.items():
+        with at_key("experiments"):
+            check_name(name, repr(name[:20]))
+        settings = read_settings(table, f"experiments.{name}", file.defaults)
+        experiments[name] = msgspec.structs.replace(settings, flag=settings.flag or name)
+        unknown = [action for action in settings.actions if action not in file.actions]
+        if unknown and file.actions:  # a file of experiments alone cannot know the actions: `act` has those
+            raise InputError(f"experiments.{name}.actions: no action {unknown[0]!r}{suggest(unknown[0], file.actions)}")
+    return experiments
 
 
 def check_topic_name(name: str, key: str) -> str:
     if not _TOPIC_NAME.fullmatch(name) or not name.strip("."):
         raise InputError(f"{key}: {name!r} cannot name a Kafka topic; use up to 200 letters, digits, '.', '_' and '-'")
     return name
-
-
-def _source(name: str, raw: dict[str, Any]) -> Source:
-    path = f"sources.{name}"
-    table = msgspec.structs.asdict(read_table(raw, _SourceTable, path))
-    expressions = {key: table[key] for key in EXPRESSIONS if table[key] is not None}
-    for key, text in expressions.items():
-        with at_key(f"{path}.{key}"):
-            compile_expression(text)
-    if "assignments" in expressions and {"experiment", "arm"} & expressions.keys():
-        raise InputError(f"{path}: give `assignments`, or `experiment` and `arm`, not both")
-    return Source(name, check_topic_name(table["topic"] or name, path), expressions, table["arm_names"])

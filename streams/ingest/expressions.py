@@ -1,32 +1,90 @@
 """JMESPath expressions, evaluated over a whole list of documents.
 
-The library interprets its syntax tree anew for each document. Paths, literals, `||` and comparisons with text are
-nearly all that mappings use, so those are evaluated here, a column at a time. The rest goes to the library.
+The library interprets its syntax tree anew for each document. The kinds of node that mappings mostly use are evaluated
+here instead, a column at a time, and the rest goes to the library.
 """
 
+import operator
+import re
 from collections.abc import Callable, Sequence
-from functools import partial
-from itertools import repeat
+from functools import lru_cache, partial
+from itertools import chain, compress, islice, repeat
 from typing import Any
 
 import jmespath
-from jmespath.exceptions import JMESPathError
-from jmespath.functions import Functions
-from jmespath.visitor import TreeInterpreter
+import msgspec
+from jmespath.exceptions import JMESPathError, JMESPathTypeError
+from jmespath.functions import Functions, signature
+from jmespath.visitor import Options, TreeInterpreter
+
+from streams.ingest.outlines import Outline, attribute_for
+from streams.ingest.syntax import CELL, Node, nodes_in, paths_in, with_typed_cells
+from streams.model.codec import UNDECODABLE
 
 Column = Callable[[Sequence[Any]], list[Any]]
-_Node = dict[str, Any]
-_INTERPRETER = TreeInterpreter()
+
+_FAILURES = (JMESPathError, TypeError, ValueError, OverflowError, RecursionError)
+_ORDERINGS = {"lt": operator.lt, "lte": operator.le, "gt": operator.gt, "gte": operator.ge}
 
 
-def compile_expression(text: str) -> Column:
-    """A function that the document does not suit, such as `length` of null, gives null, as a missing path does."""
-    try:
-        tree = jmespath.compile(text).parsed
-    except JMESPathError as error:
-        raise ValueError(f"is not a JMESPath expression: {str(error).splitlines()[0].rstrip(':')}") from None
-    _check_functions(tree)
-    return _compile(tree)
+class _Functions(Functions):  # type: ignore[misc]
+    @signature({"types": []})  # type: ignore[untyped-decorator]
+    def _func_from_json(self, value: object) -> object:
+        return from_json(value)
+
+
+class _Interpreter(TreeInterpreter):  # type: ignore[misc]
+    def visit_cell(self, node: Node, document: object) -> object:
+        return typed_cell(self.visit(node["children"][0], document))
+
+
+_FUNCTIONS = _Functions()
+_INTERPRETER = _Interpreter(Options(custom_functions=_FUNCTIONS))
+
+
+class Expression:
+    """A function that a document does not suit, such as `length` of null, gives null, as a missing path does."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        try:
+            self.tree: Node = jmespath.compile(text).parsed
+        except (JMESPathError, RecursionError) as error:
+            raise ValueError(f"is not a JMESPath expression: {str(error).splitlines()[0].rstrip(':')}") from None
+        for node in nodes_in(self.tree):
+            if node["type"] == "function_expression":
+                _check_call(node)
+        self.paths = paths_in(self.tree)
+        self._evaluate = _compile(self.tree)
+
+    def __call__(self, documents: Sequence[Any]) -> list[Any]:
+        return self._evaluate(documents)
+
+    @property
+    def constant(self) -> object:
+        return self.tree["value"] if self.tree["type"] == "literal" else None
+
+    @property
+    def indexes_the_top(self) -> bool:
+        """It takes documents to be arrays."""
+        return () in self.paths and re.search(r"(?<![\w\])\"])\[\d", self.text) is not None
+
+    def for_cells(self, *, is_condition: bool) -> "Expression":
+        """For CSV, where all is text: a cell is a number or a boolean wherever the expression treats it as one."""
+        adapted = Expression(self.text)
+        adapted.tree = with_typed_cells(self.tree, is_condition)
+        adapted._evaluate = _compile(adapted.tree)
+        return adapted
+
+    def failure_on(self, document: object) -> str | None:
+        """Why it fails, if it does, in words that quote nothing from the document."""
+        try:
+            _INTERPRETER.visit(self.tree, document)
+        except JMESPathTypeError as error:
+            return f"{error.function_name}() needs {' or '.join(error.expected_types)}, and gets {error.actual_type}"
+        except _FAILURES:
+            return "it compares or combines values of different types"
+        return None
 
 
 def is_true(value: object) -> bool:
@@ -34,44 +92,137 @@ def is_true(value: object) -> bool:
     return bool(value) or (value == 0 and value is not False)
 
 
-def _check_functions(node: _Node) -> None:
-    if node["type"] == "function_expression":
-        known = Functions.FUNCTION_TABLE.get(node["value"])
-        if known is None:
-            raise ValueError(f"calls {node['value']}(), which JMESPath does not have")
-        given, wanted = len(node["children"]), known["signature"]
-        if given < len(wanted) or (given > len(wanted) and not wanted[-1].get("variadic")):
-            raise ValueError(f"calls {node['value']}() with the wrong number of arguments")
-    for child in node["children"]:
-        if isinstance(child, dict):
-            _check_functions(child)
+def truths(values: Sequence[Any]) -> list[bool]:
+    return [each is True or (each is not False and is_true(each)) for each in values]
 
 
-def _compile(node: _Node) -> Column:
+def from_json(value: object) -> object:
+    """What JSON held in a string says, or null if it is not JSON. Any other value is already what it says."""
+    if not isinstance(value, str):
+        return value
+    try:
+        return msgspec.json.decode(value)
+    except UNDECODABLE:
+        return None
+
+
+def typed_cell(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    typed = from_json(value.lower())  # spreadsheets write TRUE, and pandas True
+    return typed if isinstance(typed, bool | int | float) else value
+
+
+def _check_call(node: Node) -> None:
+    known = _FUNCTIONS.FUNCTION_TABLE.get(node["value"])
+    if known is None:
+        raise ValueError(f"calls {node['value']}(), which JMESPath does not have")
+    given, wanted = len(node["children"]), known["signature"]
+    if given < len(wanted) or (given > len(wanted) and not wanted[-1].get("variadic")):
+        raise ValueError(f"calls {node['value']}() with the wrong number of arguments")
+
+
+def _compile(node: Node) -> Column:
+    """Where part of an expression fails, a path, `||`, `&&` or `==` with text goes on with null for that part."""
     value = node.get("value")
     match node["type"], node["children"]:
         case "field", _:
-            return partial(_field, value)
+            return partial(_field, node["value"])
         case "literal", _:
             return lambda documents: [value] * len(documents)
-        case "subexpression", children:
+        case (("identity" | "current"), _):
+            return list
+        case "index", _:
+            return partial(_index, node["value"])
+        case (("subexpression" | "index_expression" | "pipe"), children):
             return _chain([_compile(child) for child in children])
         case "or_expression", [left, right]:
-            first, second = _compile(left), _compile(right)
-            return lambda documents: [
-                one if is_true(one) else other for one, other in zip(first(documents), second(documents), strict=True)
-            ]
+            return partial(_or, _compile(left), _compile(right))
+        case "and_expression", [left, right]:
+            return partial(_and, _compile(left), _compile(right))
         case "comparator", [left, {"type": "literal", "value": str(text)}] if value in ("eq", "ne"):
-            operand, wanted = _compile(left), value == "eq"
-            return lambda documents: [(each == text) is wanted for each in operand(documents)]
+            compare = operator.eq if value == "eq" else operator.ne
+            return _chain([_compile(left), lambda operands: list(map(compare, operands, repeat(text)))])
+        case "function_expression", [argument] if value == "from_json":
+            return _chain([_compile(argument), _all_from_json])
+    if not any(each["type"] == "function_expression" for each in nodes_in(node)) and (quick := _compile_safe(node)):
+        return quick
     return lambda documents: [_interpret(node, each) for each in documents]
 
 
-def _field(name: Any, documents: Sequence[Any]) -> list[Any]:
+def _compile_safe(node: Node) -> Column | None:
+    """Nodes that must be null as a whole if a function within them fails, and so are left to the library then."""
+    match node["type"], node["children"]:
+        case kind, [operand] if kind == CELL:
+            return _chain([_compile(operand), lambda cells: list(map(typed_cell, cells))])
+        case "comparator", [left, {"type": "literal", "value": limit}] if node["value"] in _ORDERINGS and type(
+            limit
+        ) in (int, float):
+            return _chain([_compile(left), partial(_order, _ORDERINGS[node["value"]], limit)])
+        case "comparator", [left, {"type": "literal", "value": bool(truth)}] if node["value"] in ("eq", "ne"):
+            compare = operator.is_ if node["value"] == "eq" else operator.is_not
+            return _chain([_compile(left), lambda operands: list(map(compare, operands, repeat(truth)))])
+        case "filter_projection", [left, right, condition]:
+            return _chain([_compile(left), partial(_filter, _compile(condition), _compile(right))])
+    return None
+
+
+def _field(name: str, documents: Sequence[Any]) -> list[Any]:
     try:
+        if documents and isinstance(documents[0], Outline):
+            return list(map(operator.attrgetter(attribute_for(name)), documents))
         return list(map(dict.get, documents, repeat(name)))
+    except (TypeError, AttributeError):
+        attribute = attribute_for(name)
+        return [each.get(name) if type(each) is dict else getattr(each, attribute, None) for each in documents]
+
+
+def _index(index: int, documents: Sequence[Any]) -> list[Any]:
+    least_length = index + 1 if index >= 0 else -index
+    return [each[index] if type(each) is list and len(each) >= least_length else None for each in documents]
+
+
+def _or(left: Column, right: Column, documents: Sequence[Any]) -> list[Any]:
+    firsts = left(documents)
+    if all(firsts):
+        return firsts
+    return [one if one or is_true(one) else other for one, other in zip(firsts, right(documents), strict=True)]
+
+
+def _and(left: Column, right: Column, documents: Sequence[Any]) -> list[Any]:
+    return [other if one or is_true(one) else one for one, other in zip(left(documents), right(documents), strict=True)]
+
+
+def _order(compare: Callable[[Any, Any], bool], limit: float, operands: Sequence[Any]) -> list[Any]:
+    return [compare(each, limit) if type(each) in (int, float) else None for each in operands]
+
+
+def _filter(condition: Column, projection: Column, lists: Sequence[Any]) -> list[Any]:
+    items = list(chain.from_iterable(each for each in lists if type(each) is list))
+    passes = truths(condition(items))
+    projected = iter(projection(list(compress(items, passes))))
+    verdicts = iter(passes)
+    return [
+        [found for found in islice(projected, sum(islice(verdicts, len(each)))) if found is not None]
+        if type(each) is list
+        else None
+        for each in lists
+    ]
+
+
+def _all_from_json(values: Sequence[Any]) -> list[Any]:
+    try:
+        return list(_texts_from_json(tuple(values)))
     except TypeError:
-        return [each.get(name) if type(each) is dict else None for each in documents]
+        return list(map(from_json, values))
+
+
+@lru_cache(maxsize=1)
+def _texts_from_json(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Cached, since a source's expressions tend to open the same column one after another."""
+    if not set(map(type, values)) <= {str, type(None)}:
+        raise TypeError
+    return tuple(map(from_json, values))
 
 
 def _chain(steps: list[Column]) -> Column:
@@ -84,8 +235,8 @@ def _chain(steps: list[Column]) -> Column:
     return follow
 
 
-def _interpret(node: _Node, document: object) -> Any:
+def _interpret(node: Node, document: object) -> Any:
     try:
         return _INTERPRETER.visit(node, document)
-    except (JMESPathError, TypeError, ValueError, OverflowError, RecursionError):
+    except _FAILURES:
         return None

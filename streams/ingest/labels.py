@@ -2,16 +2,31 @@
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from itertools import repeat
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from streams.engine.log import Label, Subject, Unusable
+from streams.ingest.identifiers import Placeholders, wrong_type
 from streams.model import limits
 from streams.model.arrays import Ints
 
-_NAMES = ("experiment", "arm", "metric", "kind")
-_JSON_TYPES = {list: "an array", dict: "an object", float: "a fractional number", bool: "a boolean"}
+NAMES = ("experiment", "arm", "metric", "kind")
+JOIN = "join"
+"""A column beside the fields: true for an event that is to be joined if it names no experiment."""
+
+_NO_EXPERIMENT = Unusable(
+    "missing_experiment",
+    "there is no `experiment`, and no key of the form experiment:arm; to find it from exposures, set join = true",
+)
+_UNKNOWN_KIND = Unusable("unknown_kind", '`kind` must be "adverse" or "exposure"')
+_WORDS_FOR_NOTHING = Placeholders()
+
+
+class _NotText(TypeError):
+    """The names must go through `name_text` first."""
 
 
 class Codebook(dict[tuple[Any, ...], int]):
@@ -21,74 +36,88 @@ class Codebook(dict[tuple[Any, ...], int]):
     """
 
     def __init__(self) -> None:
+        self.labels: list[Label] = []
         self._codes: dict[Label, int] = {}
 
     def __missing__(self, names: tuple[Any, ...]) -> int:
-        """Raises a TypeError for names that must go through `as_text` first."""
-        code = self[names] = self.code(_subject(*names))
+        code = self[names] = self.code(_label_of_texts(*names))
         return code
 
-    @property
-    def labels(self) -> list[Label]:
-        return list(self._codes)
-
     def code(self, label: Label) -> int:
-        return self._codes.setdefault(label, len(self._codes))
+        if label not in self._codes:
+            self._codes[label] = len(self.labels)
+            self.labels.append(label)
+        return self._codes[label]
 
-    def encode(self, values: Mapping[str, Sequence[Any]], keys: Sequence[bytes | None] | None, size: int) -> Ints:
-        """Each row's code. A record's key stands in for a missing experiment or arm."""
-        names = [values.get(name) or [None] * size for name in _NAMES]
-        if keys is not None and not (all(names[0]) and all(names[1])):
-            halves = list(map({key: _split_key(key) for key in set(keys)}.__getitem__, keys))
-            for half in 0, 1:
-                pairs = zip(names[half], halves, strict=True)
-                names[half] = [key[half] if name is None or name == "" else name for name, key in pairs]
+    def encode(self, values: Mapping[str, Sequence[Any]], size: int) -> Ints:
+        """Each row's code."""
         try:
-            return self._look_up(names, size)
+            return self._look_up(values, size)
         except TypeError:
-            columns = zip(_NAMES, names, strict=True)
-            return self._look_up(
-                [[as_text(name, each, limits.NAME_BYTES) for each in own] for name, own in columns], size
-            )
+            texts = {name: name_texts(name, values[name]) for name in NAMES if name in values}
+            return self._look_up({**values, **texts}, size)
 
-    def _look_up(self, names: Sequence[Sequence[Any]], size: int) -> Ints:
-        return np.fromiter(map(self.__getitem__, zip(*names, strict=True)), np.int64, size)
+    def rejecting(self, code: int, fault: Unusable) -> int:
+        """The code of an event whose names have this code, and which has this fault in another field."""
+        return self.code(replace(fault, subject=subject_in(self.labels[code])))
+
+    def _look_up(self, values: Mapping[str, Sequence[Any]], size: int) -> Ints:
+        columns = [values.get(name) or repeat(None, size) for name in (*NAMES, JOIN)]
+        return np.fromiter(map(self.__getitem__, zip(*columns, strict=True)), np.int64, size)
 
 
-def as_text(name: str, value: object, most_bytes: int) -> str | Unusable | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) and name not in ("id", "unit"):
+def subject_in(label: Label) -> Subject | None:
+    if isinstance(label, Unusable):
+        return label.subject
+    return label if isinstance(label, Subject) else None
+
+
+def label_of(names: Mapping[str, object]) -> Label:
+    return _label_of_texts(*(name_text(name, names.get(name)) for name in NAMES), names.get(JOIN))
+
+
+def name_text(field: str, value: object) -> str | Unusable | None:
+    """A number or a boolean is taken as its JSON text."""
+    if value is None or isinstance(value, Unusable):
+        return value
+    if isinstance(value, bool):
         return "true" if value else "false"
-    if not isinstance(value, str | int) or isinstance(value, bool):
-        found = _JSON_TYPES.get(type(value), "of another type")
-        return Unusable("wrong_type", f"`{name}` is {found}; it must be a string or an integer")
-    text = str(value)
-    if len(text.encode()) > most_bytes:
-        return Unusable("too_long", f"`{name}` is longer than {most_bytes} bytes")
+    if not isinstance(value, str | int | float):
+        return wrong_type(field, value)
+    text = str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    if len(text) > limits.NAME_BYTES or len(text.encode()) > limits.NAME_BYTES:
+        return Unusable("too_long", f"`{field}` is longer than {limits.NAME_BYTES} bytes")
     return text
 
 
-def _split_key(key: bytes | None) -> tuple[str | None, str | None]:
+def name_texts(field: str, values: Sequence[Any]) -> list[Any]:
+    """`name_text` of each value, which is worked out once for each distinct one."""
+    # True and 1 are equal as keys, so booleans are told apart first.
+    values = ["true" if each is True else "false" if each is False else each for each in values]
     try:
-        experiment, colon, arm = (key or b"").decode().rpartition(":")
-    except UnicodeDecodeError:
-        return None, None
-    return (experiment, arm) if colon else (None, None)
+        distinct = set(values)
+    except TypeError:
+        values = [wrong_type(field, each) if type(each) in (list, dict) else each for each in values]
+        distinct = set(values)
+    return list(map({each: name_text(field, each) for each in distinct}.__getitem__, values))
 
 
 @lru_cache(maxsize=65_536)
-def _subject(*names: Any) -> Label:
-    # What raises is not cached. That matters, because True, 1 and 1.0 are one key, and a huge name must not stay.
-    for name, value in zip(_NAMES, names, strict=True):
-        if not isinstance(value, Unusable) and as_text(name, value, limits.NAME_BYTES) != value:
-            raise TypeError
-    if fault := next((value for value in names if isinstance(value, Unusable)), None):
-        return fault
-    experiment, arm, metric, kind = names
-    if not experiment or not arm:
-        name = "arm" if experiment else "experiment"
-        return Unusable(f"missing_{name}", f"there is no `{name}`, and no key of the form experiment:arm")
-    if kind and kind not in ("adverse", "exposure"):
-        return Unusable("unknown_kind", '`kind` must be "adverse" or "exposure"')
-    return Subject(experiment, arm, metric or None, kind == "exposure")
+def _label_of_texts(*names: Any) -> Label:
+    # What raises is not cached. That matters, because True and 1 are one key, and a huge name must not stay.
+    if any(name_text(field, value) != value for field, value in zip(NAMES, names, strict=False)):
+        raise _NotText
+    faults = [value for value in names if isinstance(value, Unusable)]
+    experiment, arm, metric, kind = (value if isinstance(value, str) and value.strip() else None for value in names[:4])
+    kind = "adverse" if kind is None or kind in _WORDS_FOR_NOTHING else kind.strip().casefold()
+    may_join = names[4] and kind != "exposure" and not isinstance(names[0], Unusable)
+    subject = None
+    if may_join and (experiment is None or experiment in _WORDS_FOR_NOTHING):
+        subject = Subject(None, None, metric)
+    elif experiment is not None:
+        subject = Subject(experiment.strip(), arm, metric, kind == "exposure")
+    if faults:
+        return replace(faults[0], subject=subject)
+    if subject is None:
+        return _NO_EXPERIMENT
+    return subject if kind in ("adverse", "exposure") else replace(_UNKNOWN_KIND, subject=subject)

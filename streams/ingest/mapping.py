@@ -1,165 +1,193 @@
-"""Records in their producer's own shape to columns, as `[sources]` describes."""
+"""Finds the events in documents of their producer's own shape, as `[sources]` describes."""
 
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
-from itertools import compress
+from collections.abc import Sequence
+from itertools import chain, compress
 from typing import Any
 
-import msgspec
+import numpy as np
 
-from streams.engine.log import Label, Skipped, Unusable
-from streams.ingest.columns import FIELDS, Columns, Parsed, parse_columns
-from streams.ingest.decoders.json import decode_all, plain_columns
-from streams.ingest.expressions import compile_expression, is_true
-from streams.ingest.labels import as_text
+from streams.engine.log import Label, Unusable
+from streams.ingest.audit import Audit
+from streams.ingest.columns import FIELDS, Events, Found
+from streams.ingest.decoders import Decoded
+from streams.ingest.expressions import is_true, truths
+from streams.ingest.extras import Extra, as_segments, first_given
+from streams.ingest.labels import NAMES, name_texts
+from streams.ingest.outlines import Outline
+from streams.ingest.sources import Source
+from streams.ingest.syntax import Path
 from streams.model import limits
+from streams.model.arrays import Ints
 from streams.model.records import Records
 
-EXPRESSIONS = ("each", "where", "assignments", *FIELDS)
+CONTEXT = ("_record", "_key", "_headers")
 
-_UNWATCHED = Skipped("unwatched")
+NOT_AN_OBJECT = Unusable("not_an_object", "the value is JSON, but not an object")
 _TOO_MANY = Unusable(
     "too_many_events",
     f"the record holds over {limits.EVENTS_PER_RECORD} events, or over {limits.LABELS_PER_RECORD} kinds of event",
 )
-_Values = dict[str, list[Any]]
 
 
-class Source:
-    """One `[sources]` table. With no expressions, the topic is in armwatch's own shape."""
+def paths_read(sources: Sequence[Source]) -> list[Path]:
+    """All of a record's document that these sources look at."""
+    paths: list[Path] = []
+    for source in sources:
+        if any(name in text for name in CONTEXT for text in source.expressions.values()):
+            return [()]
+        expressions = [source.compiled["each"]] if "each" in source.compiled else source.compiled.values()
+        paths += chain.from_iterable(expression.paths for expression in expressions)
+    return paths
 
-    def __init__(self, name: str, topic: str, expressions: Mapping[str, str], arm_names: Mapping[str, str]) -> None:
-        self.name, self.topic, self.expressions, self._arm_names = name, topic, expressions, arm_names
-        self._columns = {key: compile_expression(text) for key, text in expressions.items()}
-        self._context = [name for name in ("_record", "_key", "_headers") if name in " ".join(expressions.values())]
 
-    def events(self, records: Records, documents: list[Any], settled: dict[int, Label]) -> tuple[list[int], _Values]:
-        """The index of each event's record, and the events' fields. Adds to `settled` the records at fault."""
-        rows = [row for row in range(len(documents)) if row not in settled]
-        found = self._with_context(records, documents, rows, [documents[row] for row in rows])
-        if "each" in self._columns:
-            rows, found = _unnest(rows, self._columns["each"](found), settled)
-            found = self._with_context(records, documents, rows, found)
-        if "where" in self._columns:
-            passes = list(map(is_true, self._columns["where"](found)))
-            rows, found = list(compress(rows, passes)), list(compress(found, passes))
-        values = {name: self._columns[name](found) for name in FIELDS if name in self._columns}
-        if "assignments" in self._columns:
-            rows, values = _assign(rows, values, self._columns["assignments"](found), settled)
-        for name in ("experiment", "arm"):
-            if name in values and not all(values[name]):
-                assigned = [value is not None and value != "" for value in values[name]]
-                rows = list(compress(rows, assigned))
-                values = {key: list(compress(column, assigned)) for key, column in values.items()}
-        if self._arm_names and "arm" in values:
-            values["arm"] = list(map(self._rename, values["arm"]))
-        return rows, values
+class Mapper:
+    """Applies sources to one batch of documents."""
 
-    def _rename(self, arm: object) -> object:
-        text = as_text("arm", arm, limits.NAME_BYTES)
-        return self._arm_names.get(text, arm) if isinstance(text, str) else arm
+    def __init__(self, records: Records, decoded: Decoded, extras: Sequence[Extra], audit: Audit | None) -> None:
+        self._records = records
+        self._documents = decoded.documents
+        self._settled: dict[int, Label] = dict(decoded.settled)
+        self._extras = extras
+        self._audit = audit
 
-    def _with_context(self, records: Records, documents: list[Any], rows: list[int], found: list[Any]) -> list[Any]:
-        if not self._context:
-            return found
+    def find_events(self, sources: Sequence[Source]) -> Found:
+        shapes = (dict, Outline, list) if any(source.expressions for source in sources) else (dict, Outline)
+        if not all(issubclass(kind, shapes) for kind in set(map(type, self._documents))):
+            misfits = [row for row, document in enumerate(self._documents) if not isinstance(document, shapes)]
+            self._settled = dict.fromkeys(misfits, NOT_AN_OBJECT) | self._settled
+        rows = np.delete(np.arange(len(self._documents)), list(self._settled))
+        events = _merged([self._events_of(source, rows) for source in sources])
+        self._settled |= dict.fromkeys(_overfull(events), _TOO_MANY)
+        if len(self._settled) + len(rows) > len(self._documents):  # more records have been found at fault
+            events = events.keep((~np.isin(events.rows, list(self._settled))).tolist())
+        return Found(events, self._settled)
 
-        def context(name: str, row: int) -> object:
-            if name == "_headers":
-                return {key: _text(value) for key, value in records.headers[row]} if records.headers else {}
-            return documents[row] if name == "_record" else _text(records.keys[row])
+    def _events_of(self, source: Source, rows: Ints) -> Events:
+        documents = self._with_context(source, rows, self._records_at(rows))
+        if "each" in source.compiled:
+            rows, documents = self._unnest(rows, self._evaluate(source, "each", documents))
+            documents = self._with_context(source, rows, documents)
+        if "where" in source.compiled:
+            passes = truths(self._evaluate(source, "where", documents))
+            if not all(passes):
+                rows = rows[np.array(passes, bool)]
+                documents = list(compress(documents, passes))
+        events = Events(rows, {key: self._evaluate(source, key, documents) for key in FIELDS if key in source.compiled})
+        for extra in self._extras:
+            found = extra.read(documents, self._records_at(rows))
+            events.extras[extra.name] = as_segments(first_given(found, events.values.get(extra.name, found)))
+        if "assignments" in source.compiled:
+            events = self._assign(source, events, self._evaluate(source, "assignments", documents))
+        return source.complete(_in_experiments(source, events), self._records.keys)
 
+    def _evaluate(self, source: Source, key: str, documents: Sequence[Any]) -> list[Any]:
+        results = source.compiled[key](documents)
+        if self._audit is not None and source.expressions:
+            self._audit.note(source, key, documents, results)
+        return results
+
+    def _records_at(self, rows: Ints) -> list[Any]:
+        if len(rows) == len(self._documents) and (np.diff(rows) == 1).all():
+            return self._documents
+        return [self._documents[row] for row in rows.tolist()]
+
+    def _with_context(self, source: Source, rows: Ints, documents: list[Any]) -> list[Any]:
+        texts = " ".join([*source.expressions.values(), *(extra.name for extra in self._extras)])
+        wanted = [name for name in CONTEXT if name in texts]
+        if not wanted:
+            return documents
+        contexts = {row: {name: self._context(name, row) for name in wanted} for row in set(rows.tolist())}
         return [
-            each | {name: context(name, row) for name in self._context} if isinstance(each, dict) else each
-            for row, each in zip(rows, found, strict=True)
+            each | contexts[row] if isinstance(each, dict) else each
+            for row, each in zip(rows.tolist(), documents, strict=True)
         ]
 
+    def _context(self, name: str, row: int) -> object:
+        keys, headers = self._records.keys, self._records.headers
+        if name == "_headers":
+            return {key: _text(value) for key, value in headers[row]} if headers else {}
+        if name == "_key":
+            return _text(keys[row]) if keys else None
+        return self._documents[row]
 
-def parse_records(records: Records, sources: Sequence[Source]) -> Parsed:
-    """The items in records of a topic that has these `sources`. Every record gives at least one."""
-    return parse_columns(read_columns(records, sources))
+    def _unnest(self, rows: Ints, lists: list[Any]) -> tuple[Ints, list[Any]]:
+        for index, each in enumerate(lists):
+            if type(each) is not list:
+                if each is not None:
+                    self._settled[int(rows[index])] = Unusable("wrong_type", "`each` must give an array")
+                lists[index] = []
+        return rows.repeat(list(map(len, lists))), list(chain.from_iterable(lists))
 
-
-def read_columns(records: Records, sources: Sequence[Source]) -> Columns:
-    if not any(source.expressions for source in sources):
-        return plain_columns(records)
-    return mapped_columns(records, *decode_all(records.values, msgspec.json.decode, None), sources)
-
-
-def mapped_columns(
-    records: Records, documents: list[Any], settled: dict[int, Label], sources: Sequence[Source]
-) -> Columns:
-    for row, document in enumerate(documents):
-        if type(document) not in (dict, list):
-            settled.setdefault(row, Unusable("not_an_object", "the value is JSON, but not an object or an array"))
-    parts = [source.events(records, documents, settled) for source in sources]
-    if len(parts) == 1 and not settled and parts[0][0] == list(range(len(documents))):  # one event in each record
-        return Columns(records.offsets, records.stamps, dict(parts[0][1]), records.keys)
-    rows = [row for own_rows, _ in parts for row in own_rows]
-    values = {
-        name: [value for own_rows, own in parts for value in own.get(name) or [None] * len(own_rows)]
-        for name in FIELDS
-        if any(name in own for _, own in parts)
-    }
-    if len(set(rows)) < len(rows):
-        settled |= dict.fromkeys(_overfull(rows, values), _TOO_MANY)
-    if settled or len(sources) > 1 or len(set(rows)) < len(documents):
-        rows, values, settled = _account_for_all(len(documents), rows, values, settled)
-    offsets, stamps, keys = _pick(records.offsets, rows), _pick(records.stamps, rows), _pick(records.keys, rows)
-    return Columns(offsets, stamps, dict(values), keys, settled)
-
-
-def _account_for_all(
-    count: int, rows: list[int], values: _Values, settled: dict[int, Label]
-) -> tuple[list[int], _Values, dict[int, Label]]:
-    """Give a row to each record with no event, and put all rows in offset order."""
-    kept = [(row, index) for index, row in enumerate(rows) if row not in settled]
-    eventless = set(range(count)).difference(row for row, _ in kept)
-    order = sorted(kept + [(row, -1) for row in eventless])
-    values = {name: [column[index] if index >= 0 else None for _, index in order] for name, column in values.items()}
-    labels = {at: settled.get(row, _UNWATCHED) for at, (row, index) in enumerate(order) if index < 0}
-    return [row for row, _ in order], values, labels
+    def _assign(self, source: Source, events: Events, assignments: list[Any]) -> Events:
+        """An event for each pair of experiment and arm. Records that would give too many are refused first."""
+        for index, each in enumerate(assignments):
+            if type(each) is not dict:
+                if is_true(each):
+                    fault = Unusable("wrong_type", "`assignments` must give an object of experiment: arm")
+                    self._settled[int(events.rows[index])] = fault
+                assignments[index] = {}
+        if source.join:
+            assignments = [each or {None: None} for each in assignments]
+        sizes = np.fromiter(map(len, assignments), np.int64, len(assignments))
+        too_many = np.bincount(events.rows, sizes) > limits.EVENTS_PER_RECORD
+        self._settled |= dict.fromkeys(too_many.nonzero()[0].tolist(), _TOO_MANY)
+        sizes[too_many[events.rows]] = 0
+        assignments = list(compress(assignments, sizes.tolist()))
+        events = events.take(np.arange(len(events)).repeat(sizes))
+        events.values["experiment"] = list(chain.from_iterable(assignments))
+        events.values["arm"] = list(chain.from_iterable(map(dict.values, assignments)))
+        return events
 
 
-def _overfull(rows: list[int], values: _Values) -> list[int]:
-    sizes = {row: size for row, size in Counter(rows).items() if size > limits.LABELS_PER_RECORD}
-    names = [values[name] for name in ("experiment", "arm", "metric", "kind") if name in values]
-    kinds = defaultdict(set)
-    for index, row in enumerate(rows) if sizes else ():
-        if row in sizes:
-            kinds[row].add(tuple(str(column[index]) for column in names))
-    return [row for row in sizes if sizes[row] > limits.EVENTS_PER_RECORD or len(kinds[row]) > limits.LABELS_PER_RECORD]
+def _in_experiments(source: Source, events: Events) -> Events:
+    """Without the events that a mapping shows to be in no experiment."""
+    if source.join:
+        return events
+    required = ["experiment"] if "experiment" in source.expressions else []
+    # Where the record does not name the experiment, having no arm is its only way to be outside it.
+    arm_says = "arm" in source.expressions and source.constants.get("experiment") and not source.has_zero_arm
+    if arm_says or "assignments" in source.expressions:
+        required = ["experiment", "arm"]
+    for name in required:
+        if not all(events.values[name]):
+            events = events.keep([value is not None and value != "" for value in events.values[name]])
+    return events
 
 
-def _unnest(rows: list[int], lists: list[Any], settled: dict[int, Label]) -> tuple[list[int], list[Any]]:
-    pairs = []
-    for row, each in zip(rows, lists, strict=True):
-        if isinstance(each, list):
-            pairs += [(row, item) for item in each]
-        elif each is not None:
-            settled[row] = Unusable("wrong_type", "`each` must give an array")
-    return [row for row, _ in pairs], [item for _, item in pairs]
+def _merged(parts: list[Events]) -> Events:
+    parts = [part for part in parts if len(part)] or parts[:1]
+    if len(parts) == 1:
+        return parts[0]
+    whole = Events(np.concatenate([part.rows for part in parts]), {})
+    for name in {name: None for part in parts for name in part.values}:
+        whole.values[name] = list(chain.from_iterable(part.values.get(name) or [None] * len(part) for part in parts))
+    for name in parts[0].extras:
+        whole.extras[name] = list(chain.from_iterable(part.extras[name] for part in parts))
+    return whole.take(whole.rows.argsort(kind="stable"))
 
 
-def _assign(
-    rows: list[int], values: _Values, assignments: list[Any], settled: dict[int, Label]
-) -> tuple[list[int], _Values]:
-    indexes: list[int] = []
-    experiments: list[Any] = []
-    arms: list[Any] = []
-    for index, each in enumerate(assignments):
-        if isinstance(each, dict):
-            indexes += [index] * len(each)
-            experiments += each.keys()
-            arms += each.values()
-        elif is_true(each):
-            settled[rows[index]] = Unusable("wrong_type", "`assignments` must give an object of experiment: arm")
-    values = {name: _pick(column, indexes) for name, column in values.items()}
-    return _pick(rows, indexes), values | {"experiment": experiments, "arm": arms}
-
-
-def _pick(column: Sequence[Any], indexes: list[int]) -> list[Any]:
-    return list(map(column.__getitem__, indexes))
+def _overfull(events: Events) -> list[int]:
+    sizes = np.bincount(events.rows)
+    overfull = []
+    for row in (sizes > limits.LABELS_PER_RECORD).nonzero()[0].tolist():
+        start, end = events.rows.searchsorted([row, row + 1])
+        names = [name_texts(name, events.values[name][start:end]) for name in NAMES if name in events.values]
+        if end - start > limits.EVENTS_PER_RECORD or len(set(zip(*names, strict=True))) > limits.LABELS_PER_RECORD:
+            overfull.append(row)
+    return overfull
 
 
 def _text(value: bytes | None) -> str | None:
     return None if value is None else value.decode(errors="replace")
+
+
+def parse_records(records: Records, sources: Sequence[Source]) -> Any:
+    from streams.ingest.reader import Reader
+
+    return Reader(sources).parse(records)
+
+
+def read_columns(records: Records, sources: Sequence[Source]) -> Any:
+    from streams.ingest.reader import Reader
+
+    return Reader(sources).read(records).columns

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+RECORD_BYTES = 8 << 20
+"""The largest value that is read, once Kafka has decompressed it."""
+
 Source = tuple[str, int]
 """A topic and a partition."""
 

@@ -1,4 +1,15 @@
-"""Names come from events, so they may hold anything."""
+"""Text from outside: how it is read from bytes, and how it is shown."""
+
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
+
+
+def encoding_of(data: bytes) -> str:
+    import charset_normalizer  # slow to import, and most commands read no file
+
+    best = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best()
+    if best is None:
+        raise UnicodeError("it is not text in UTF-8, UTF-16, UTF-32 or Windows-1252; save it as UTF-8")
+    return best.encoding
 
 
 def printable(text: str) -> str:

@@ -22,7 +22,10 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 LATEST = (datetime(2200, 1, 1, tzinfo=UTC) - _EPOCH) // _MICROSECOND
 _NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
-_COMPACT_DATE = re.compile(r"(19|20)[0-9]{2}[01][0-9][0-3][0-9]")
+_SCIENTIFIC = re.compile(r"[0-9]\.([0-9]{1,30})[Ee]\+?[0-9]{1,2}")
+_SPREADSHEET_DECIMALS = 5
+_COMPACT_DATE = re.compile(r"((?:19[7-9]|20[0-9])[0-9]{5})([0-9]{4}|[0-9]{6})?")
+_ZONE_NAME = re.compile(r"(?:(?<=Z)|(?<=[+-][0-9]{2}:[0-9]{2}))\[[\w/+:-]{1,40}\]$")
 _LOOSE_ZONE = re.compile(r"\s*(?:(?:UTC|GMT|Z|z)|(?:UTC|GMT)?([+-][0-9]{2}(?::?[0-9]{2})?))$")
 _SPAN = re.compile(r"([0-9]{1,15}(?:\.[0-9]+)?)?\s*([a-z]+)")
 _UNITS = {"d": DAY, "h": HOUR, "min": MINUTE, "s": SECOND, "ms": MILLISECOND, "us": 1}
@@ -79,6 +82,8 @@ def parse_time(value: object) -> int:
     """ISO 8601, in UTC if it has no zone, or epoch seconds, ms, µs or ns. Raises a ValueError that quotes nothing."""
     if isinstance(value, str):
         value = _from_text(value.strip())
+    if isinstance(value, int | float | Decimal):
+        value = _as_compact_date(value) or value
     if isinstance(value, datetime):
         time = (value.replace(tzinfo=value.tzinfo or UTC) - _EPOCH) // _MICROSECOND
     elif isinstance(value, date):
@@ -93,14 +98,31 @@ def parse_time(value: object) -> int:
 
 
 def _from_text(text: str) -> datetime | Decimal:
-    if _NUMBER.fullmatch(text) and not _COMPACT_DATE.fullmatch(text):
+    if _NUMBER.fullmatch(text):
         return Decimal(text)
+    if scientific := _SCIENTIFIC.fullmatch(text):
+        # Programs drop only closing zeros. A spreadsheet writes E+, and drops any digit.
+        if "E+" in text and len(scientific[1]) <= _SPREADSHEET_DECIMALS:
+            raise ValueError("has lost digits to a spreadsheet, as in 1.77E+09")
+        return Decimal(text)
+    if text.endswith("]"):  # Java names the zone after its offset
+        text = _ZONE_NAME.sub("", text)
     try:
         # Databases set the zone off with a space, which `fromisoformat` would refuse or misread.
         spaced = len(text) < 64 and ":" in text and (text[-1].isalpha() or " " in text[11:])
         return datetime.fromisoformat(_LOOSE_ZONE.sub(lambda zone: zone[1] or "", text) if spaced else text)
     except ValueError:
         raise ValueError("is neither ISO 8601 nor an epoch number") from None
+
+
+def _as_compact_date(number: int | float | Decimal) -> datetime | None:
+    """20260314, 202603140900 or 20260314090000. As epoch numbers, those would be in 1970, 1976 and 2612."""
+    if not 10**7 <= number < 10**14 or number % 1 or not (match := _COMPACT_DATE.fullmatch(str(int(number)))):
+        return None
+    try:
+        return datetime.fromisoformat(f"{match[1]}T{match[2] or '00'}")
+    except ValueError:
+        return None
 
 
 def _from_epoch(number: int | float | Decimal) -> int:

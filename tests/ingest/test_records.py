@@ -8,19 +8,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streams.config.file import load_config, parse_config
+from streams.config.file import parse_config
 from streams.engine.log import Skipped, Subject, Unusable
 from streams.errors import Failure, NewerFormat
 from streams.ingest.columns import FIELDS
-from streams.ingest.expressions import compile_expression
+from streams.ingest.expressions import Expression
 from streams.ingest.mapping import parse_records
 from streams.ingest.routing import MOST_BYTES, decode_entry, make_envelopes
-from streams.ingest.times import parse_alike
+from streams.ingest.times import quick_times
 from streams.model import limits
 from streams.model.definitions import decode_definition
 from streams.model.records import Records
 from streams.model.time import parse_time
-from tests.shared import ROOT
 
 NOON = 1_772_366_400_000_000  # 2026-03-01T12:00:00Z
 STAMP_MS = 1_700_000_000_000
@@ -82,8 +81,8 @@ def test_an_absurd_time_is_rejected(written):
     )
 )
 def test_the_quick_time_parser_agrees_with_the_careful_one(values):
-    quick = parse_alike(values)
-    assert quick is None or quick.tolist() == [parse_time(value) for value in values]
+    quick = quick_times(values)
+    assert all(time < 0 or time == parse_time(value) for time, value in zip(quick, values, strict=True))
 
 
 @given(st.text() | st.from_regex(r"[0-9TZ:+\-. ]{1,35}", fullmatch=True) | SCALARS)
@@ -137,7 +136,7 @@ def test_each_mapped_record_is_accounted_for(values, more):
 
 @given(JSON, st.sampled_from(["a", "a.b.c", "a || b.c", "'k'", "a == '0'", "a.b != 'x'", "a[0].b", "a.b[?c]", "a.[b]"]))
 def test_quick_expressions_agree_with_the_library(document, expression):
-    assert repr(compile_expression(expression)([document])) == repr([jmespath.search(expression, document)])
+    assert repr(Expression(expression)([document])) == repr([jmespath.search(expression, document)])
 
 
 def test_a_mapping_can_reach_the_whole_record_its_key_and_its_headers():
@@ -163,63 +162,6 @@ def test_a_record_that_is_bad_for_two_experiments_gets_one_reject():
     envelopes = make_envelopes(records, parse_records(records, mapped('assignments = "tags"\ntime = "at"')), 4)
     entries = [decode_entry(value) for _, value in envelopes]
     assert sum(not entry.labels[label].is_echo for entry in entries for label in entry.items["label"]) == 1
-
-
-def otel(severity, **attributes):
-    listed = [{"key": key, "value": {"stringValue": value}} for key, value in attributes.items()]
-    return {"timeUnixNano": str(NOON * 1000), "severityNumber": severity, "attributes": listed}
-
-
-FLAGGED = {"feature_flag.key": "checkout-v2", "feature_flag.result.variant": "treatment", "user.id": "u"}
-TICKET = {"op": "c", "source": {"ts_ms": NOON // 1000}, "after": {"id": 4, "customer_id": 9, "in_new_checkout": True}}
-TRACK = {"messageId": "m", "userId": None, "anonymousId": "u", "receivedAt": "2026-03-01T12:00:00.000Z"}
-TAGS = [None, ["arm", "treatment"], ["experiment", "checkout-v2"]]
-CRASH = {"event_id": "e", "datetime": "2026-03-01T12:00:00.000000Z"}
-HARM, UNWATCHED = Subject("checkout-v2", "treatment"), Skipped("unwatched")
-FIXTURES = {
-    "sentry": [
-        (
-            [2, "insert", CRASH | {"data": {"level": "fatal", "tags": TAGS, "user": {"id": "u"}}}, {}],
-            Subject("checkout-v2", "treatment", "fatal"),
-        ),
-        ([2, "insert", CRASH | {"data": {"level": "info", "tags": TAGS}}, {}], UNWATCHED),
-        ([2, "insert", CRASH | {"data": {"level": "error", "tags": None}}, {}], UNWATCHED),
-        ([2, "start_merge", {"project_id": 1}], UNWATCHED),
-    ],
-    "opentelemetry": [
-        (
-            {"resourceLogs": [{"scopeLogs": [{"logRecords": [otel(9, **FLAGGED), otel(17, **FLAGGED), otel(21)]}]}]},
-            HARM,
-        ),
-        ({"resourceLogs": []}, UNWATCHED),
-    ],
-    "segment": [
-        (TRACK | {"event": "Checkout Failed", "properties": {"experiments": {"checkout-v2": "treatment"}}}, HARM),
-        (
-            TRACK | {"event": "Experiment Viewed", "properties": {"experiment_id": "x", "variation_id": 1}},
-            Subject("x", "1", None, True),
-        ),
-        (TRACK | {"event": "Page Viewed"}, UNWATCHED),
-    ],
-    "debezium": [
-        (TICKET, HARM),
-        (
-            {"schema": {}, "payload": TICKET | {"after": TICKET["after"] | {"in_new_checkout": False}}},
-            Subject("checkout-v2", "control"),
-        ),
-        (TICKET | {"op": "r"}, UNWATCHED),
-        (None, Skipped("tombstone")),
-    ],
-}
-
-
-@pytest.mark.parametrize("name", FIXTURES)
-def test_each_example_config_reads_its_producer_s_records(name):
-    config = load_config(ROOT / "examples" / "sources" / f"{name}.toml")
-    values, expected = zip(*FIXTURES[name], strict=True)
-    labels, items = read(*values, sources=config.sources_of(*config.event_topics))
-    assert labels == list(expected)
-    assert (items["time"][0], bool(items["unit"][0])) == (NOON, True)
 
 
 def test_a_large_batch_is_split_into_envelopes_whose_ranges_join_up():

@@ -1,5 +1,6 @@
 import sys
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from operator import itemgetter
 from pathlib import Path
 
@@ -24,6 +25,7 @@ def command(
     maps: tuple[str, ...],
     source: str | None,
     date_order: str | None,
+    time_format: str | None,
     as_json: bool,
 ) -> None:
     """Send a file of events to Kafka, in time order.
@@ -37,11 +39,15 @@ def command(
     from streams.kafka.topics import ensure_event_topics
     from streams.kafka.writing import Sender
 
-    config, bad = options.load(config_file, broker, name, [topic] if topic else []), BadRows()
-    cluster, layout = options.connect(config), options.file_layout(config, maps, source, date_order)
+    config = options.load(config_file, broker, name, [topic] if topic else [])
+    cluster = options.connect(config)
     topic = config.event_topics[0]
-    if any(each.expressions for each in config.sources_of(topic)):
+    readers = config.sources_of(topic)
+    if any(each.expressions or each.time_format or each.record_format.name != "json" for each in readers):
         raise InputError(f"{topic} is read through [sources], so it cannot take events in our shape: give --topic")
+    layout = options.file_layout(config, maps, source, date_order, time_format)
+    layout = replace(layout, join=any(each.join for each in readers))
+    bad = BadRows()
     if str(file) == "-":
         chunks = read_stream(sys.stdin.buffer, layout, bad, wallclock.now)  # type: ignore[arg-type]
         records = (record for chunk in chunks for record in records_of(chunk))
@@ -50,7 +56,8 @@ def command(
             found = [record for chunk in read_file(file, layout, bad, on_progress) for record in records_of(chunk)]
         records = (record for record in sorted(found, key=itemgetter(0)))
     ensure_event_topics(cluster, [topic])
-    sender, sent = Sender(cluster, timeout_s=60), 0
+    sender = Sender(cluster, timeout_s=60)
+    sent = 0
     try:
         with suppress(KeyboardInterrupt) if str(file) == "-" else nullcontext():
             for _, key, value in records:
@@ -61,4 +68,7 @@ def command(
         bad.log()
     if not sent:
         raise InputError("there was no usable row")
-    print_json({"sent": sent, "rejected": bad.by_reason()}) if as_json else say(f"Sent {sent} events to {topic}.")
+    if as_json:
+        print_json({"sent": sent, "rejected": bad.by_reason()})
+    else:
+        say(f"Sent {sent} events to {topic}.")

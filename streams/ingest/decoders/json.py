@@ -1,4 +1,4 @@
-"""Kafka records to JSON documents, and those in armwatch's own shape to columns."""
+"""Records whose values are JSON: bare, or behind Confluent's framing."""
 
 import codecs
 from collections.abc import Callable, Sequence
@@ -7,13 +7,15 @@ from typing import Any
 import msgspec
 
 from streams.engine.log import Label, Skipped, Unusable
-from streams.ingest.columns import Columns
+from streams.ingest.decoders import Decoded
+from streams.model.codec import UNDECODABLE
 from streams.model.records import Records
 
 _CONFLUENT_FRAME = 5  # a zero byte, then a schema id
+_OTHER_FORMATS = "if it is Avro or Protobuf, give its source a `format`"
 
 
-class _Event(msgspec.Struct, gc=False):
+class PlainEvent(msgspec.Struct, gc=False):
     """Decoding into a struct skips all other fields. Types are checked later, a column at a time."""
 
     experiment: Any = None
@@ -25,13 +27,36 @@ class _Event(msgspec.Struct, gc=False):
     kind: Any = None
 
 
-_decode_event = msgspec.json.Decoder(_Event).decode
+class JsonDecoder:
+    def __init__(self, shape: Any = Any) -> None:
+        self._decode = msgspec.json.Decoder(shape).decode
+
+    def decode(self, records: Records) -> Decoded:
+        return self.decode_values(records.values)
+
+    def decode_values(self, values: Sequence[bytes | None]) -> Decoded:
+        """Each value is decoded by itself, so none can shift another, and a bad one costs the others nothing."""
+        documents: list[Any] = []
+        settled: dict[int, Label] = {}
+        unread = iter(_without_framing(values))
+        doubtful = _not_utf8(values)  # the decoder checks only the fields that it keeps
+        while len(documents) < len(values):
+            try:
+                documents.extend(map(self._decode, unread))  # what was added before an error stays
+            except (TypeError, *UNDECODABLE):
+                doubtful.append(len(documents))
+                documents.append(None)
+        for row in doubtful:
+            documents[row] = _decode_carefully(values[row], self._decode)
+            if isinstance(documents[row], Unusable | Skipped):
+                settled[row] = documents[row]
+                documents[row] = None
+        return Decoded(documents, settled)
 
 
-def plain_columns(records: Records) -> Columns:
-    events, settled = decode_all(records.values, _decode_event, _Event())
-    # Spelled out, because the interpreter reads a named slot four times as fast as `attrgetter` does.
-    values: dict[str, Sequence[Any]] = {
+def plain_values(events: Sequence[PlainEvent]) -> dict[str, Sequence[Any]]:
+    # Spelled out, because the interpreter reads a named slot twice as fast as `attrgetter` does.
+    return {
         "experiment": [event.experiment for event in events],
         "arm": [event.arm for event in events],
         "time": [event.time for event in events],
@@ -40,39 +65,52 @@ def plain_columns(records: Records) -> Columns:
         "metric": [event.metric for event in events],
         "kind": [event.kind for event in events],
     }
-    return Columns(records.offsets, records.stamps, values, records.keys, settled)
 
 
-def decode_all(
-    values: Sequence[bytes | None], decode: Callable[[Any], Any], blank: object
-) -> tuple[list[Any], dict[int, Label]]:
-    """A document for each value, with `blank` for those that have none, and the reason for each of those."""
+def _is_framed(value: bytes | None) -> bool:
+    return value is not None and value.startswith(b"\0") and len(value) > _CONFLUENT_FRAME
+
+
+def _without_framing(values: Sequence[bytes | None]) -> Sequence[Any]:
+    """Only spares a framed topic the careful way, which reads a frame wherever it finds one."""
+    if not values or not _is_framed(values[0]):
+        return values
+    return [value[_CONFLUENT_FRAME:] if value and value[0] == 0 else value for value in values]
+
+
+def _not_utf8(values: Sequence[bytes | None]) -> list[int]:
+    """At least every row that is not."""
     try:
-        b"\n".join(values).decode()  # type: ignore[arg-type]  # the decoder checks only the fields that it keeps
-        return list(map(decode, values)), {}
-    except (TypeError, ValueError, RecursionError, msgspec.DecodeError):
-        documents = [_decode_one(value, decode) for value in values]
-    settled: dict[int, Label] = {row: each for row, each in enumerate(documents) if type(each) in (Unusable, Skipped)}
-    for row in settled:
-        documents[row] = blank
-    return documents, settled
+        joined = b"\n".join(filter(None, values))
+        if not joined.isascii():
+            joined.decode()
+    except UnicodeDecodeError:
+        return [row for row, value in enumerate(values) if value and not value.isascii() and not _is_utf8(value)]
+    return []
 
 
-def _decode_one(value: bytes | None, decode: Callable[[Any], Any]) -> Any:
+def _is_utf8(value: bytes) -> bool:
+    try:
+        (value[_CONFLUENT_FRAME:] if _is_framed(value) else value).decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _decode_carefully(value: bytes | None, decode: Callable[[Any], Any]) -> Any:
     if value is None:
         return Skipped("tombstone")
-    framed = value.startswith(b"\0") and len(value) > _CONFLUENT_FRAME
-    body = value[_CONFLUENT_FRAME:] if framed else value.removeprefix(codecs.BOM_UTF8)
+    body = value[_CONFLUENT_FRAME:] if _is_framed(value) else value.removeprefix(codecs.BOM_UTF8)
     try:
         body.decode()
         return decode(body)
     except RecursionError:
         return Unusable("too_deep", "the JSON is nested too deeply")
-    except (ValueError, msgspec.DecodeError) as error:
-        if framed or value.startswith(b"Obj\1"):
-            return Unusable("avro_or_protobuf", "the value looks like Avro or Protobuf; only JSON can be read")
+    except UNDECODABLE as error:
+        if _is_framed(value) or value.startswith(b"Obj\1"):
+            return Unusable("avro_or_protobuf", f"the value is not JSON; {_OTHER_FORMATS}")
         if isinstance(error, UnicodeDecodeError):
-            return Unusable("not_utf8", "the value is not UTF-8 text; only JSON can be read, not Avro or Protobuf")
+            return Unusable("not_utf8", f"the value is not UTF-8 text; {_OTHER_FORMATS}")
         if isinstance(error, msgspec.ValidationError) and _is_other_json(body):
             return Unusable("not_an_object", "the value is JSON, but not an object")
         return Unusable("not_json", "the value is not valid JSON")
@@ -81,5 +119,5 @@ def _decode_one(value: bytes | None, decode: Callable[[Any], Any]) -> Any:
 def _is_other_json(body: bytes) -> bool:
     try:
         return not isinstance(msgspec.json.decode(body), dict)
-    except (RecursionError, msgspec.DecodeError):
+    except UNDECODABLE:
         return False

@@ -1,16 +1,20 @@
-"""Opens a file by what it holds, not by what it is called."""
+"""Opens a file by what it holds, not by what it is called, and gives its text a piece at a time."""
 
+import codecs
 import gzip
 import io
+import shutil
+import sys
+import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import chain
-from typing import IO, NamedTuple
+from pathlib import Path
 
 from streams.errors import InputError
-from streams.ingest.encodings import detect_encoding, error_handler
+from streams.model.text import encoding_of
 
+_BLOCK_BYTES = 1 << 20
 _NOT_READABLE = {
     b"PK\3\4": "a zip archive or an Excel workbook; save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "an old Excel workbook; save the sheet as CSV",
@@ -22,37 +26,66 @@ _NOT_READABLE = {
 }
 
 
-class Opened(NamedTuple):
-    kind: str
-    """parquet, json or table."""
-    binary: IO[bytes]
-    lines: Iterator[str]
+@contextmanager
+def rereadable(path: Path) -> Iterator[Path]:
+    """`path` itself, or a copy of what comes through it if it is a pipe. `-` is standard input."""
+    if str(path) != "-" and path.is_file():
+        yield path
+        return
+    with tempfile.NamedTemporaryFile() as copy:
+        if str(path) == "-":
+            shutil.copyfileobj(sys.stdin.buffer, copy)
+        else:
+            with path.open("rb") as pipe:
+                shutil.copyfileobj(pipe, copy)
+        copy.flush()
+        yield Path(copy.name)
 
 
 @contextmanager
-def open_events(raw: io.BufferedReader) -> Iterator[Opened]:
+def unpacked(raw: io.BufferedReader) -> Iterator[io.BufferedReader]:
     """Also words the errors that only show partway through."""
     try:
         binary = io.BufferedReader(gzip.GzipFile(fileobj=raw)) if raw.peek(2).startswith(b"\x1f\x8b") else raw
-        head = binary.peek(64)
-        if head.startswith(b"PAR1"):
-            yield Opened("parquet", binary, iter(()))
-            return
         for magic, what in _NOT_READABLE.items():
-            if head.startswith(magic):
+            if binary.peek(8).startswith(magic):
                 raise InputError(f"it is {what}")
-        encoding = detect_encoding(head)
-        lines = io.TextIOWrapper(binary, encoding, error_handler(encoding), newline="")
-        leading = []
-        for line in lines:
-            leading.append(line)
-            if line.strip() and not line.lstrip().startswith(("#", "//", "```")):
-                break
-        else:
-            if not "".join(leading).strip():
-                raise InputError("it is empty")
-        yield Opened("json" if line.lstrip().startswith(("{", "[")) else "table", binary, chain(leading, lines))
-    except UnicodeError:
-        raise InputError("it starts as UTF-16 or UTF-32 text, but is damaged or cut short") from None
+        yield binary
+    except UnicodeDecodeError as error:
+        raise InputError(f"it begins as {error.encoding} text, but is damaged, mixed or cut short") from None
+    except UnicodeError as error:
+        raise InputError(str(error)) from None
     except (EOFError, gzip.BadGzipFile, zlib.error):
         raise InputError("it is a gzip file that is damaged or cut short") from None
+
+
+def text_blocks(binary: io.BufferedReader, *, is_live: bool) -> Iterator[str]:
+    """With `is_live`, each piece is given as soon as it comes."""
+    blocks = _byte_blocks(binary, is_live)
+    for block in blocks:
+        if block.isascii() and b"\0" not in block:  # it says nothing about the encoding of the rest
+            yield block.decode()
+            continue
+        decoder = codecs.getincrementaldecoder(encoding_of(block))()
+        yield decoder.decode(block).removeprefix("\ufeff")
+        yield from map(decoder.decode, blocks)
+        decoder.decode(b"", final=True)
+
+
+def _byte_blocks(binary: io.BufferedReader, is_live: bool) -> Iterator[bytes]:
+    while block := bytearray(binary.read1() if is_live else binary.read(_BLOCK_BYTES)):
+        while block[-1] > 0x7F and (more := binary.read1(4)):  # so as not to end within a letter
+            block += more
+        yield bytes(block)
+
+
+def lines_in(blocks: Iterable[str]) -> Iterator[str]:
+    """Each with its ending, which may be that of any system."""
+    begun: list[str] = []
+    for block in blocks:
+        end = max(block.rfind("\n"), block.rfind("\r", 0, -1)) + 1  # a closing CR may be half of a CRLF
+        if end:
+            yield from io.StringIO("".join([*begun, block[:end]]), newline="")
+            begun.clear()
+        begun.append(block[end:])
+    yield from io.StringIO("".join(begun), newline="")

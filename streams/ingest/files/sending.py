@@ -10,9 +10,10 @@ from streams.ingest.files.events import Chunk
 from streams.model.time import format_times
 
 
-def records_of(chunk: Chunk) -> Iterator[tuple[int, bytes, bytes]]:
+def records_of(chunk: Chunk) -> Iterator[tuple[int, bytes | None, bytes]]:
     """The time, key and value of each usable row."""
     labels, items = chunk.parsed
+    values = chunk.columns.values
     usable = np.array([type(label) is Subject for label in labels], bool)[items["label"]].nonzero()[0]
     items = items[usable]
     rows = zip(usable.tolist(), items.tolist(), format_times(items["time"]), strict=True)
@@ -23,10 +24,10 @@ def records_of(chunk: Chunk) -> Iterator[tuple[int, bytes, bytes]]:
             "experiment": subject.experiment,
             "arm": subject.arm,
             "time": written_time,
-            "id": chunk.columns.values["id"][row] if has_id else None,
-            "unit": chunk.columns.values["unit"][row] if has_unit else None,
+            "id": values["id"][row] if has_id else None,
+            "unit": values["unit"][row] if has_unit else None,
             "metric": subject.metric,
             "kind": "exposure" if subject.exposure else None,
         }
-        value = msgspec.json.encode({name: each for name, each in event.items() if each is not None})
-        yield time, f"{subject.experiment}:{subject.arm}".encode(), value
+        key = f"{subject.experiment}:{subject.arm}".encode() if subject.experiment and subject.arm else None
+        yield time, key, msgspec.json.encode({name: each for name, each in event.items() if each is not None})

@@ -1,0 +1,110 @@
+"""Ids and units to hashes. One value gives one hash, whether it is written as 100, "100", 100.0 or " 100.0"."""
+
+import re
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from xxhash import xxh3_64_digest, xxh3_64_intdigest
+
+from streams.engine.log import Unusable
+from streams.ingest.letters import WORTHWHILE, Letters, is_digit
+from streams.model import limits
+from streams.model.arrays import Flags, Hashes
+
+DEFAULT_PLACEHOLDERS = (
+    *("null", "none", "nil", "undefined", "NaN", "NaT", "NA", "N/A", "#N/A", "\\N", "-", "[object Object]"),
+    *("<NA>", "<null>", "<nil>", "<none>", "(null)", "(none)", "(not set)", "anonymous", "unknown"),
+    *("00000000-0000-0000-0000-000000000000", "0000-0000", "0.0.0.0", *("0" * width for width in range(8, 65))),
+)
+"""What languages and tools print for nothing. A lone 0 is not among them, since many count their users from it."""
+
+_JSON_TYPES = {list: "an array", dict: "an object", float: "a fractional number", bool: "a boolean"}
+_WHOLE_WITH_A_POINT = re.compile(r"(-?[0-9]+)\.0+")
+_SCIENTIFIC = re.compile(r"[0-9](?:[.,]([0-9]{1,20}))?([Ee])\+([0-9]{2})")
+_EXACT_IN_A_FLOAT = 2**53
+_SIEVE_SIZE = 1 << 16
+
+
+class Placeholders:
+    """Words that stand for no id or unit: as they are listed, in lower case, in upper case, or capitalised."""
+
+    def __init__(self, words: Iterable[str] = DEFAULT_PLACEHOLDERS) -> None:
+        self.words = sorted({word.strip() for word in words})
+        spellings = {spell(word) for word in ["", *self.words] for spell in (str, str.lower, str.upper, str.title)}
+        self._hashes = frozenset(xxh3_64_intdigest(each.encode()) for each in spellings)
+        self._sieve = np.zeros(_SIEVE_SIZE, bool)
+        self._sieve[[each % _SIEVE_SIZE for each in self._hashes]] = True
+
+    def __contains__(self, text: str) -> bool:
+        return xxh3_64_intdigest(text.strip().encode()) in self._hashes
+
+    def erase(self, hashes: Hashes) -> None:
+        suspects = self._sieve[hashes.astype(np.uint16)].nonzero()[0]
+        hashes[suspects] = [0 if each in self._hashes else each for each in hashes[suspects].tolist()]
+
+
+def hash_identifiers(
+    field: str, values: Sequence[Any], placeholders: Placeholders
+) -> tuple[Hashes, dict[int, Unusable]]:
+    """Each row's hash, which is 0 where there is no value, and the fault of each row whose value cannot be one."""
+    texts, unusual = _texts(values)
+    faults = {}
+    for row in unusual:
+        text = identifier_text(field, values[row])
+        if isinstance(text, Unusable):
+            faults[row] = text
+            text = ""
+        texts[row] = text
+    hashes = np.frombuffer(b"".join(map(xxh3_64_digest, map(str.encode, texts))), ">u8").astype(np.uint64)
+    placeholders.erase(hashes)
+    return hashes, faults
+
+
+def identifier_text(field: str, value: object) -> str | Unusable:
+    """The text that is hashed. It is empty if there is no value."""
+    if value is None:
+        return ""
+    if isinstance(value, float) and value.is_integer():  # pandas keeps whole numbers so in a column with gaps
+        return str(int(value)) if abs(value) < _EXACT_IN_A_FLOAT else _rounded(field)
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        return wrong_type(field, value)
+    text = str(value).strip()
+    if len(text) > limits.ID_BYTES or len(text.encode()) > limits.ID_BYTES:
+        return Unusable("too_long", f"`{field}` is longer than {limits.ID_BYTES} bytes")
+    if whole := _WHOLE_WITH_A_POINT.fullmatch(text):
+        return whole[1]
+    if scientific := _SCIENTIFIC.fullmatch(text):
+        decimals, mark, exponent = scientific.groups("")
+        number = Decimal(text.replace(",", "."))
+        # R writes 100000 as 1e+05 and drops only zeros. A spreadsheet writes E, and drops any digit.
+        is_exact = len(decimals) >= int(exponent) or mark == "e"
+        return str(int(number)) if is_exact and number < 10**15 and number % 1 == 0 else _rounded(field)
+    return text
+
+
+def wrong_type(field: str, value: object) -> Unusable:
+    found = _JSON_TYPES.get(type(value), "of another type")
+    return Unusable("wrong_type", f"`{field}` is {found}; it must be a string or an integer")
+
+
+def _rounded(field: str) -> Unusable:
+    return Unusable("rounded", f"`{field}` has lost digits to a spreadsheet or a float, as in 1.2E+17")
+
+
+def _texts(values: Sequence[Any]) -> tuple[list[str], Iterable[int]]:
+    """A text for each row, and the rows in which it may not be what `identifier_text` gives."""
+    if len(values) < WORTHWHILE:
+        return [""] * len(values), range(len(values))
+    texts = [
+        each if type(each) is str else f"{each}" if type(each) is int else "" if each is None else " "
+        for each in values
+    ]
+    letters = Letters(texts, limits.ID_BYTES // 4)  # a letter has up to 4 bytes
+    (first,), (last,) = letters.first(1), letters.last(1)
+    unusual: Flags = (np.minimum(first, last) <= ord(" ")) | (first == ord("?")) | (last == ord("?"))
+    for mark in b".", b"+":
+        rows = letters.rows_with(mark)
+        unusual[rows] |= is_digit(last[rows])
+    return texts, [*(unusual & (letters.lengths > 0)).nonzero()[0].tolist(), *letters.too_long]
