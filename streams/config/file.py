@@ -2,14 +2,15 @@
 
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
 import msgspec
 
-from streams.config.experiments import read_settings
+from streams.config.experiments import read_experiment, read_settings
+from streams.config.formats import build_decoder, check_format
 from streams.config.http import Http, read_http
 from streams.config.kafka import Connection, read_connection
 from streams.config.sources import read_sources
@@ -17,10 +18,9 @@ from streams.errors import InputError
 from streams.ingest.identifiers import DEFAULT_PLACEHOLDERS, Placeholders
 from streams.ingest.reader import Reader
 from streams.ingest.sources import Source
-from streams.model.names import check_name, suggest
 from streams.model.settings import Settings
-from streams.model.text import encoding_of
-from streams.model.validation import at_key, read_table
+from streams.model.text import decode_text
+from streams.model.validation import read_table
 
 DEFAULT_TOPIC = "adverse-events"
 _TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,200}")
@@ -50,6 +50,8 @@ class Config:
     topics: tuple[str, ...] = ()
     watch_undeclared: bool = True
     defaults: Settings = field(default_factory=Settings)
+    default_table: dict[str, Any] = field(default_factory=dict)
+    """`defaults`, as they were written."""
     experiments: dict[str, Settings] = field(default_factory=dict)
     kafka: Connection = field(default_factory=Connection)
     sources: dict[str, Source] = field(default_factory=dict)
@@ -72,36 +74,52 @@ class Config:
     def reader(self, topic: str, by: Sequence[str] = ()) -> Reader:
         """Keep it: it remembers the schemas that it has fetched. `by` names fields to give as extras."""
         sources = self.sources_of(topic)
-        return Reader(sources, self.placeholders, None, by)
+        decoder = None
+        if sources and sources[0].record_format.name != "json":
+            path = f"sources.{sources[0].name}"
+            decoder = build_decoder(sources[0].record_format, self.schema_registry, self.folder, path)
+        return Reader(sources, self.placeholders, decoder, by)
 
 
-def load_config(path: Path | None, *, beneath: Mapping[str, Any] = {}, above: Mapping[str, Any] = {}) -> Config:
-    """`beneath` and `above` are settings that the file's `[defaults]` replace, and that replace them."""
+def load_config(
+    path: Path | None, *, beneath: Mapping[str, Any] = {}, above: Mapping[str, Any] = {}, actions: Collection[str] = ()
+) -> Config:
+    """`beneath` and `above` are settings that the file's `[defaults]` replace, and that replace them.
+
+    Its experiments may use `actions`, as well as those that it defines.
+    """
     if path is None:
         return parse_config("", beneath=beneath, above=above)
     try:
-        data = path.read_bytes()
-        text = data.decode(encoding_of(data)).removeprefix("\ufeff")
-        return parse_config(text, path.parent, beneath=beneath, above=above)
+        return parse_config(decode_text(path.read_bytes()), path.parent, beneath=beneath, above=above, actions=actions)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except (InputError, UnicodeError) as error:
+    except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def parse_config(
-    text: str, folder: Path = Path(), *, beneath: Mapping[str, Any] = {}, above: Mapping[str, Any] = {}
+    text: str,
+    folder: Path = Path(),
+    *,
+    beneath: Mapping[str, Any] = {},
+    above: Mapping[str, Any] = {},
+    actions: Collection[str] = (),
 ) -> Config:
     try:
         file = read_table(tomllib.loads(text), _File, "")
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}") from None
-    file.defaults = {**beneath, **file.defaults, **above}
-    defaults = read_settings(file.defaults, "defaults", {})
-    experiments = _read_experiments(file)
+    default_table = {**beneath, **file.defaults, **above}
+    defaults = read_settings(default_table, "defaults", {})
+    experiments = {
+        name: read_experiment(name, table, default_table, [*file.actions, *actions])
+        for name, table in file.experiments.items()
+    }
     sources = read_sources(file.sources, experiments, defaults)
     for source in sources.values():
         check_topic_name(source.topic, f"sources.{source.name}")
+        check_format(source.record_format, file.schema_registry, folder, f"sources.{source.name}")
     built_in = DEFAULT_PLACEHOLDERS if file.default_placeholders else ()
     return Config(
         name=check_topic_name(file.name, "name"),
@@ -109,6 +127,7 @@ def parse_config(
         topics=tuple(check_topic_name(topic, "topics") for topic in file.topics),
         watch_undeclared=file.watch_undeclared,
         defaults=defaults,
+        default_table=default_table,
         experiments=experiments,
         kafka=read_connection(file.kafka, folder),
         sources=sources,
@@ -119,19 +138,6 @@ def parse_config(
         schema_registry=file.schema_registry,
         folder=folder,
     )
-
-
-def _read_experiments(file: _File) -> dict[str, Settings]:
-    experiments = {}
-    for name, table in file.experiments.items():
-        with at_key("experiments"):
-            check_name(name, repr(name[:20]))
-        settings = read_settings(table, f"experiments.{name}", file.defaults)
-        experiments[name] = msgspec.structs.replace(settings, flag=settings.flag or name)
-        unknown = [action for action in settings.actions if action not in file.actions]
-        if unknown and file.actions:  # a file of experiments alone cannot know the actions: `act` has those
-            raise InputError(f"experiments.{name}.actions: no action {unknown[0]!r}{suggest(unknown[0], file.actions)}")
-    return experiments
 
 
 def check_topic_name(name: str, key: str) -> str:

@@ -86,8 +86,6 @@ def _check_combinations(table: _Table, expressions: Mapping[str, str], path: str
         raise InputError(f"{path}.join: it is for adverse events; an exposure names its own experiment and arm")
     if table.time_format is not None and expressions and "time" not in expressions:
         raise InputError(f"{path}.time_format: say where the `time` is, too")
-    if table.format != "protobuf" and (table.descriptor_file or table.message):
-        raise InputError(f'{path}: `descriptor_file` and `message` are for format = "protobuf"')
 
 
 def _has_zero(arms: Iterable[str]) -> bool:

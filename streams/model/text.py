@@ -1,6 +1,12 @@
 """Text from outside: how it is read from bytes, and how it is shown."""
 
+from streams.errors import InputError
+
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
+
+
+def decode_text(data: bytes) -> str:
+    return data.decode(encoding_of(data)).removeprefix("\ufeff")
 
 
 def encoding_of(data: bytes) -> str:
@@ -8,7 +14,7 @@ def encoding_of(data: bytes) -> str:
 
     best = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best()
     if best is None:
-        raise UnicodeError("it is not text in UTF-8, UTF-16, UTF-32 or Windows-1252; save it as UTF-8")
+        raise InputError("it is not text in UTF-8, UTF-16, UTF-32 or Windows-1252; save it as UTF-8")
     return best.encoding
 
 

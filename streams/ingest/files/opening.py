@@ -53,8 +53,6 @@ def unpacked(raw: io.BufferedReader) -> Iterator[io.BufferedReader]:
         yield binary
     except UnicodeDecodeError as error:
         raise InputError(f"it begins as {error.encoding} text, but is damaged, mixed or cut short") from None
-    except UnicodeError as error:
-        raise InputError(str(error)) from None
     except (EOFError, gzip.BadGzipFile, zlib.error):
         raise InputError("it is a gzip file that is damaged or cut short") from None
 

@@ -1,0 +1,3 @@
+from streams.model.text import decode_text
+
+__all__ = ["decode_text"]
