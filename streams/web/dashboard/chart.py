@@ -1,0 +1,132 @@
+"""One comparison's figures over time, as columns. Times are in milliseconds, and None is a gap."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from streams.model.messages import Comparison, Decision, Estimate, Figures, LiveStatus
+from streams.model.time import MILLISECOND
+from streams.output.wording import expected_treatment, moment, percent
+from streams.web.dashboard.summary import ceiling_now, stop_of
+from streams.web.dashboard.time_axis import in_order, usual_range
+from streams.web.estimates import total
+
+_MARGIN_AFTER_STOP = 0.15
+
+
+class _Point(NamedTuple):
+    time: float
+    seen: int | None = None
+    seen_low: float | None = None
+    seen_high: float | None = None
+    expected: float | None = None
+    control: int | None = None
+    ratio_low: float | None = None
+    ratio_high: float | None = None
+    """Also None if it is unbounded."""
+    log_e: float | None = None
+
+
+class Mark(Struct):
+    time: float
+    label: str
+
+
+class Chart(Struct):
+    arm: str
+    metric: str | None
+    control: str | None
+    columns: dict[str, tuple[float | None, ...]]
+    whole_range: tuple[float, float]
+    usual_range: tuple[float, float]
+    alpha: float
+    margin: float
+    tolerance: float | None
+    steps: list[Mark]
+    onset: float | None
+    stop: float | None
+    notes: list[str]
+
+
+def chart_of(status: LiveStatus, comparison: Comparison, estimates: Sequence[Estimate], is_complete: bool) -> Chart:
+    """`comparison` has had an event."""
+    decision = stop_of(status, comparison)
+    candidates: list[Estimate | Comparison] = [comparison, *estimates, *([decision] if decision else [])]
+    by_total = {total(each): each for each in candidates if total(each) <= total(comparison) or each is decision}
+    totals = sorted(by_total)
+    figures = [by_total[each] for each in totals]
+    times = in_order([(each.time or 0) / MILLISECOND for each in figures])
+    points = list(_points(figures, times))
+    start, end = usual_range(times, totals)
+    notes = list(_notes(figures, [start <= time <= end for time in times], is_complete))
+
+    ceiling = ceiling_now(status)
+    if ceiling and ceiling[0] / MILLISECOND > times[-1]:
+        end = ceiling[0] / MILLISECOND
+        points.append(points[-1]._replace(time=end, expected=ceiling[1]))
+    stop = times[totals.index(total(decision))] if decision else None
+    if stop is not None and start < stop:
+        end = min(end, stop + _MARGIN_AFTER_STOP * (stop - start))
+    return Chart(
+        arm=comparison.arm,
+        metric=comparison.metric,
+        control=status.settings.control,
+        columns=dict(zip(_Point._fields, zip(*points, strict=True), strict=True)),
+        whole_range=_not_empty(points[0].time, points[-1].time),
+        usual_range=_not_empty(start, end),
+        alpha=comparison.alpha,
+        margin=status.settings.margin,
+        tolerance=status.settings.tolerance,
+        steps=_steps(status, comparison.arm),
+        onset=decision.onset.time / MILLISECOND if decision and decision.onset else None,
+        stop=stop,
+        notes=notes,
+    )
+
+
+def _points(figures: Sequence[Figures], times: Sequence[float]) -> Iterator[_Point]:
+    for at, each in enumerate(figures):
+        if at and _lacks_history(figures[at - 1], each):
+            yield _Point(times[at - 1])
+        ratio_low, ratio_high = each.intervals.get("ratio", (None, None))
+        seen_low, seen_high = each.intervals.get("treatment", (None, None))
+        yield _Point(
+            time=times[at],
+            seen=each.counts["treatment"],
+            seen_low=seen_low,
+            seen_high=seen_high,
+            expected=expected_treatment(each),
+            control=each.counts.get("control"),
+            ratio_low=ratio_low,
+            ratio_high=ratio_high,
+            log_e=each.log_e,
+        )
+
+
+def _lacks_history(before: Figures, after: Figures) -> bool:
+    """Estimates come whenever the counts have grown by a little. A stop and a status outlast them."""
+    outlasts = isinstance(before, Decision) or isinstance(after, Decision | Comparison)
+    return outlasts and total(after) > 1.1 * total(before) + 5
+
+
+def _notes(figures: Sequence[Estimate | Comparison], in_view: Sequence[bool], is_complete: bool) -> Iterator[str]:
+    first = figures[0]
+    if not is_complete:
+        yield "Its history is still being read from Kafka, so there may be gaps."
+    elif total(first) > 5 and first.time is not None:
+        yield f"Figures from before {moment(first.time)} are not kept, so the charts begin at {total(first)} events."
+    if not all(in_view):
+        yield "Some events are dated far from the rest, and are out of view. “All” shows them."
+
+
+def _steps(status: LiveStatus, arm: str) -> list[Mark]:
+    """Each is labelled with the arm's share of all traffic."""
+    return [
+        Mark(step.start / MILLISECOND, percent(step.split.get(arm, 0) / sum(step.split.values())))
+        for step in status.settings.ramp
+    ]
+
+
+def _not_empty(start: float, end: float) -> tuple[float, float]:
+    return (start, end) if start < end else (start - 1000, start + 1000)
