@@ -1,7 +1,7 @@
 """Avro's binary encoding, read with the schema that wrote it.
 
 A schema is compiled into nested functions. fastavro is not used, because it takes a negative index for a valid one, a
-deeply nested record crashes the interpreter in it, and it is slower.
+deeply nested record crashes the interpreter in it, and its times and bytes would need a second pass.
 """
 
 import json
@@ -96,7 +96,13 @@ def _record(fields: list[tuple[str, _Read]], aliases: dict[str, str]) -> _Read:
     def read(data: bytes, at: int) -> tuple[Any, int]:
         record = {}
         for name, read_field in fields:
-            record[name], at = read_field(data, at)
+            # Most fields are text whose length takes one byte, and a call would cost more than reading it.
+            if read_field is _string and not (head := data[at]) & 0x81:
+                start = at + 1
+                at = start + (head >> 1)
+                record[name] = data[start:at].decode()
+            else:
+                record[name], at = read_field(data, at)
         return record, at
 
     def add_former_names(record: dict[str, Any]) -> dict[str, Any]:
@@ -154,6 +160,8 @@ def _converted(read_plain: _Read, convert: Callable[[Any], object]) -> _Read:
 def read_long(data: bytes, at: int) -> tuple[int, int]:
     """Seven bits to a byte, the lowest first, with the sign in the very lowest."""
     byte = data[at]
+    if not byte & 0x81:
+        return byte >> 1, at + 1
     number = byte & 0x7F
     shift = 7
     while byte > 0x7F:
@@ -174,12 +182,8 @@ def _bytes(data: bytes, at: int) -> tuple[bytes, int]:
 
 
 def _string(data: bytes, at: int) -> tuple[str, int]:
-    head = data[at]
-    if head & 0x81:  # anything but a length of one byte, which nearly all text has
-        text, end = _bytes(data, at)
-        return text.decode(), end
-    end = at + 1 + (head >> 1)
-    return data[at + 1 : end].decode(), end
+    text, at = _bytes(data, at)
+    return text.decode(), at
 
 
 def _fixed(size: int, data: bytes, at: int) -> tuple[bytes, int]:

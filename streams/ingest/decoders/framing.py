@@ -15,7 +15,8 @@ Reader = Callable[[bytes, int], Any]
 """From a value and the position after its schema's id, the document."""
 
 _ID_HEADER = "__value_schema_id"
-_FRAME_BYTES = {b"\0": 5, b"\1": 17}
+_USUAL_FRAME_BYTES = 5
+_FRAME_BYTES = {b"\0": _USUAL_FRAME_BYTES, b"\1": 17}
 """By the first byte: before a number, and before a GUID."""
 _DAMAGE = (ValueError, LookupError, ArithmeticError, struct.error)
 
@@ -41,16 +42,17 @@ class FramedDecoder:
         settled: dict[int, Label] = {}
         # A schema that is missing now is asked for again with the next batch.
         unusable: dict[bytes, Label] = {}
+        known = self._readers.get
         for row, value in enumerate(_with_ids_from_headers(records)):
-            if value is None:
-                settled[row] = Skipped("tombstone")
-                continue
-            frame = value[: _FRAME_BYTES.get(value[:1], 0)]
             try:
-                if frame in unusable:
+                if value is None:
+                    settled[row] = Skipped("tombstone")
+                elif read := known(value[:_USUAL_FRAME_BYTES]):
+                    documents[row] = read(value, _USUAL_FRAME_BYTES)
+                elif (frame := _frame_of(value)) in unusable:
                     settled[row] = unusable[frame]
                 else:
-                    documents[row] = (self._readers.get(frame) or self._learn(frame))(value, len(frame))
+                    documents[row] = (known(frame) or self._learn(frame))(value, len(frame))
             except UnusableSchema as error:
                 settled[row] = unusable[frame] = error.label
             except RecursionError:
@@ -60,13 +62,18 @@ class FramedDecoder:
         return Decoded(documents, settled)
 
     def _learn(self, frame: bytes) -> Reader:
-        if len(frame) < _FRAME_BYTES.get(frame[:1], 0):
-            raise ValueError("it ends inside its schema's id")
         schema_id: SchemaId | None = None
         if frame:
             schema_id = uuid.UUID(bytes=frame[1:]) if frame[0] else int.from_bytes(frame[1:])
         self._readers[frame] = self._reader_for(schema_id)
         return self._readers[frame]
+
+
+def _frame_of(value: bytes) -> bytes:
+    size = _FRAME_BYTES.get(value[:1], 0)
+    if len(value) < size:
+        raise ValueError("it ends inside its schema's id")
+    return value[:size]
 
 
 def _with_ids_from_headers(records: Records) -> Sequence[bytes | None]:

@@ -18,7 +18,7 @@ def time_text(time_us: int) -> str | int:
     """In ISO 8601, so that nothing has to guess its unit. A time that no calendar has stays a number."""
     seconds, fraction_us = divmod(time_us, 1_000_000)
     try:
-        return f"{_second_text(seconds)}.{fraction_us:06}Z"
+        return f"{_second_text(seconds)}.{str(fraction_us).zfill(6)}Z"
     except OverflowError:
         return time_us
 
