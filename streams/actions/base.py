@@ -136,7 +136,7 @@ def build_actions(config: Config) -> dict[str, BaseAction]:
     known = [module.name for module in pkgutil.iter_modules(kinds.__path__)]
     arm_names: dict[str, list[str]] = {}
     for source in config.sources.values():
-        for other_name, arm in getattr(source, "arm_names", {}).items():
+        for other_name, arm in source.arm_names.items():
             arm_names.setdefault(arm, []).append(other_name)
     actions = {}
     for name, table in config.actions.items():

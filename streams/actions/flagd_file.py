@@ -23,8 +23,8 @@ from streams.actions.base import ActionFailed
 from streams.actions.flagd_rules import Flag
 from streams.actions.variants import as_name
 from streams.errors import InputError
-from streams.ingest.encodings import decode_text
 from streams.model.names import suggest
+from streams.model.text import decode_text
 
 
 class FlagFile:
