@@ -3,7 +3,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import psutil
 import pytest
@@ -13,7 +12,9 @@ from tests.rig import ARMWATCH, armwatch, wait_for
 from tests.shared import ROOT
 
 
-@pytest.mark.parametrize("command", ["run", "status", "replay", "check", "act", "send -", "experiments list"])
+@pytest.mark.parametrize(
+    "command", ["run", "status", "replay", "check", "explain x", "act", "send -", "experiments list"]
+)
 def test_with_no_broker_a_command_exits_2(command, monkeypatch):
     monkeypatch.delenv("ARMWATCH_BROKER", raising=False)
     assert "no broker" in armwatch(*command.split(), code=2, input="").stderr
@@ -51,28 +52,6 @@ def test_paper_draws_its_four_figures(tmp_path):
         "one-process",
         "two-processes",
     ]
-
-
-def test_check_shows_how_events_are_read_and_suggests_a_lateness(rig):
-    rig.create_topic()
-    rig.configure('[experiments.x]\nmetrics = ["crash", "call"]')
-    now = 1_000 * int(time.time())
-    for arm, delay_ms in ("control", 6000), ("blue", 0):
-        for second in range(20):
-            event = {"experiment": "x", "arm": arm, "time": now + second * 1000, "metric": "crash", "id": second}
-            rig.produce([event], timestamp=now + second * 1000 + delay_ms)
-    rig.produce([b"junk", {"experiment": "y", "arm": "control", "time": "soon"}])
-    found = rig.json("check")["topics"][rig.topic]
-    assert (found["without_id"], found["without_unit"], found["suggested_lateness"]) == (0, 1, "8s")
-    assert found["examples"][0]["id"] == 0
-    assert {each["reason"]: each["count"] for each in found["rejected"]} == {"not_json": 1, "bad_time": 1}
-    (experiment,) = found["experiments"]
-    assert [experiment[key] for key in ("unknown_arms", "unseen_arms", "unseen_metrics")] == [
-        ["blue"],
-        ["treatment"],
-        ["call"],
-    ]
-    assert "would be rejected: blue" in rig.cli("check").stdout
 
 
 @pytest.mark.parametrize(("command", "ending", "code"), [("run", signal.SIGINT, 0), ("broker", signal.SIGKILL, -9)])

@@ -1,0 +1,1 @@
+"""What `armwatch check` looks at. Start reading at `inspection.py`."""
