@@ -1,1 +1,1 @@
-"""`analyze` and `replay`: the worker's engine, with all input arriving at once."""
+"""What drives the engine with no worker (`analyze`, `replay`, `explain`), and what `check` looks at."""

@@ -1,90 +1,125 @@
-"""Drives one shard in memory. Everything that is added arrives in a single cut."""
+"""Drives one shard over input that is all there already: it arrives in a single cut, and waits on disk until then."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
+import orjson
 
 from streams.config.file import Config
 from streams.engine.log import ITEM, Cut, Declared, Entry, Envelope, Label, Watermarks
+from streams.engine.ordering.reorder_buffer import POP_EVENTS
 from streams.engine.policy import Policy
 from streams.engine.reports import Reject, Status, Trace
 from streams.engine.shard import Shard
-from streams.engine.storage.rows import MemoryStore
-from streams.model import limits
+from streams.model import codec, limits, messages
 from streams.model.definitions import Definition, encode_definition
-from streams.model.messages import Heartbeat
 from streams.model.time import DAY, Time
+from streams.offline.progress import OnProgress, ignore
+from streams.offline.result import Result
+from streams.offline.scratch import ScratchStore
+from streams.offline.traces import ThinnedTraces
 from streams.output import rendering
-from streams.output.figures import Json
+from streams.output.near_misses import hold_misspelt
 
 _DEFINITIONS = "definitions of experiments"  # no topic can have this name
-_LONGEST_WAIT = 2 * DAY
-
-
-@dataclass
-class Result:
-    decisions: list[Json]
-    statuses: list[Json]
-    read: int
-    ignored: dict[str, int]
-    rejected: dict[str, int]
-    traces: list[Trace] = field(default_factory=list)
-
-    def as_json(self) -> Json:
-        return {
-            "decisions": self.decisions,
-            "status": self.statuses,
-            "read": self.read,
-            "rejected": self.rejected,
-            "ignored": self.ignored,
-        }
+_LONGEST_WAIT_US = 2 * DAY
+_CHECKPOINT_BYTES = 32 << 20
 
 
 class Analysis:
-    def __init__(self, config: Config, definitions: Iterable[Definition], *, keep_traces: bool = False) -> None:
+    """`add` every envelope, `finish` once, and `close`."""
+
+    def __init__(
+        self,
+        config: Config,
+        definitions: Iterable[Definition],
+        *,
+        keep_traces: bool = False,
+        on_reject: Callable[[Reject], None] = ignore,
+    ) -> None:
         self._name = config.name
-        most, estimates = limits.UNDECLARED_EXPERIMENTS, "all" if keep_traces else "none"
-        policy = Policy(_DEFINITIONS, config.defaults, config.watch_undeclared, most, estimates)
-        self._store = MemoryStore()
+        self._on_reject = on_reject
+        self._store = ScratchStore()
+        estimates = "all" if keep_traces else "none"
+        policy = Policy(
+            _DEFINITIONS, config.defaults, config.watch_undeclared, limits.UNDECLARED_EXPERIMENTS, estimates
+        )
         self._shard = Shard(self._store, policy)
         self._decisions: list[Trace] = []
-        self._traces: list[Trace] = []
         self._statuses: dict[str, Status] = {}
-        self.rejects: list[Reject] = []
-        """Those that only the engine can find, such as unknown arms, are among them."""
-        labels: list[Label] = [Declared(each.experiment, encode_definition(each)) for each in definitions]
-        items = np.zeros(len(labels), ITEM)
-        items["label"] = items["offset"] = np.arange(len(labels))
-        self._declared = Watermarks("", [0], [len(labels)])
-        self.add(Envelope(_DEFINITIONS, 0, 0, len(labels), labels, items.tobytes()))
+        self._traces = ThinnedTraces()
+        self._items = 0
+        self._declarations = _declarations(definitions)
 
-    def add(self, entry: Entry) -> None:
-        for _ in self._shard.fold([(self._shard.position, entry)]):
-            self._collect()
+    def add(self, envelope: Envelope) -> None:
+        self._items += len(envelope.items)
+        self._fold(envelope)
 
-    def finish(self, topics: Mapping[str, Watermarks], read: int, now: int) -> Result:
-        marks = {**topics, _DEFINITIONS: self._declared}
-        for clock in range(0, 4 * _LONGEST_WAIT, _LONGEST_WAIT):
-            self.add(Cut(0, clock, clock, int(now), marks))
+    def finish(self, topics: Mapping[str, Watermarks], now: Time, on_progress: OnProgress = ignore) -> Result:
+        """`topics` cover all that was added."""
+        pauses = 0
+
+        def note_pause() -> None:
+            # Each item is admitted and then counted, and the shard pauses about once in POP_EVENTS of either.
+            nonlocal pauses
+            pauses += 1
+            on_progress(min(pauses * POP_EVENTS / (2 * self._items + 1), 1))
+
+        self._fold(self._declarations)
+        marks = {**topics, _DEFINITIONS: Watermarks("", [0], [self._declarations.end])}
+        for clock_us in range(0, 4 * _LONGEST_WAIT_US, _LONGEST_WAIT_US):
+            self._fold(Cut(0, clock_us, clock_us, int(now), marks), note_pause)
         self._shard.finish()
-        heartbeat = self._collect()
-        decisions = sorted(
-            rendering.decisions(self._decisions, self._name), key=lambda each: (each["time"], each["id"])
-        )
-        statuses = list(rendering.statuses([self._statuses[name] for name in sorted(self._statuses)], shard=None))
-        return Result(decisions, statuses, read, heartbeat.ignored, heartbeat.rejected, self._traces)
+        return self._result(self._checkpoint())
 
-    def _collect(self) -> Heartbeat:
+    def close(self) -> None:
+        self._store.close()
+
+    def _fold(self, entry: Entry, on_pause: Callable[[], None] = ignore) -> None:
+        for _ in self._shard.fold([(self._shard.position, entry)]):
+            on_pause()
+            self._checkpoint_if_due()
+        self._checkpoint_if_due()
+
+    def _checkpoint_if_due(self) -> None:
+        if self._shard.uncommitted_bytes >= _CHECKPOINT_BYTES:
+            self._checkpoint()
+
+    def _checkpoint(self) -> messages.Heartbeat:
         rows, reports = self._shard.checkpoint()
         self._store.write(rows)
         self._decisions += reports.decisions
         self._statuses |= {status.run.experiment: status for status in reports.statuses}
-        self._traces += reports.estimates
-        self.rejects += reports.rejects
+        for trace in reports.estimates:
+            self._traces.add(trace)
+        for reject in reports.rejects:
+            self._on_reject(reject)
         assert reports.heartbeat is not None
         return reports.heartbeat
+
+    def _result(self, heartbeat: messages.Heartbeat) -> Result:
+        decisions = codec.decode(
+            orjson.dumps(list(rendering.decisions(self._decisions, self._name))), list[messages.Decision]
+        )
+        statuses = codec.decode(
+            orjson.dumps(list(rendering.statuses([self._statuses[name] for name in sorted(self._statuses)], None))),
+            list[messages.Status],
+        )
+        return Result(
+            decisions=sorted(decisions, key=lambda each: (each.time, each.id)),
+            statuses=hold_misspelt(statuses, heartbeat.unwatched),
+            rejected=heartbeat.rejected,
+            ignored=heartbeat.ignored,
+            traces=self._traces.traces(),
+        )
 
 
 def definitions_in(config: Config, now: Time) -> list[Definition]:
     return [Definition(name, 1, settings, now) for name, settings in config.experiments.items()]
+
+
+def _declarations(definitions: Iterable[Definition]) -> Envelope:
+    labels: list[Label] = [Declared(each.experiment, encode_definition(each)) for each in definitions]
+    items = np.zeros(len(labels), ITEM)
+    items["label"] = items["offset"] = np.arange(len(labels))
+    return Envelope(_DEFINITIONS, 0, 0, len(labels), labels, items.tobytes())

@@ -1,24 +1,29 @@
 """An analysis as a picture."""
 
+from __future__ import annotations
+
 import logging
-from collections import defaultdict
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streams.engine.reports import Trace
 from streams.errors import InputError
-from streams.model.arrays import join
+from streams.model.messages import Decision
 from streams.model.text import printable
-from streams.offline.analysis import Result
+from streams.offline.result import Result
 from streams.output.figures import figures
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from monitor._plots import History
 
 log = logging.getLogger(__name__)
 
 _MOST_COMPARISONS = 4
-_MOST_POINTS = 4000
 
 
 def check_can_plot(path: Path) -> None:
@@ -27,54 +32,53 @@ def check_can_plot(path: Path) -> None:
         raise InputError(f"cannot plot to {path}: the name must end in .png or .svg")
     if not path.parent.is_dir():
         raise InputError(f"cannot plot to {path}: there is no folder {path.parent}")
+    require_matplotlib()
+
+
+def require_matplotlib() -> None:
     if find_spec("matplotlib") is None:
         raise InputError("plots need matplotlib: install armwatch[plot]")
 
 
-def save(figure: Any, path: Path) -> None:
+def save(figure: Figure, path: Path) -> None:
     try:
         figure.savefig(path, dpi=110)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def plot(result: Result, path: Path) -> None:
-    """Shows the comparisons with the strongest evidence."""
-    from monitor._plots import History, application
+def draw(result: Result, experiment: str | None = None) -> Figure | None:
+    """The comparisons with the strongest evidence, or None if no event was counted."""
+    from monitor._plots import application
 
-    pieces = defaultdict(list)
-    for trace in result.traces:
-        pieces[trace.run.experiment, trace.arm, trace.metric].append(trace)
-    if not pieces:
-        log.warning("No event was counted, so there is nothing to plot")
-        return
-    ranked = sorted(pieces.values(), key=lambda traces: -traces[-1].readings["peak"][-1])
-    if len(ranked) > _MOST_COMPARISONS:
-        log.info("The plot shows the %d of %d comparisons with the most evidence", _MOST_COMPARISONS, len(ranked))
-    save(application([History(**_history(traces, result)) for traces in ranked[:_MOST_COMPARISONS]]), path)
+    traces = [trace for trace in result.traces if experiment in (None, trace.run.experiment)]
+    if not traces:
+        return None
+    traces.sort(key=lambda trace: -trace.readings["peak"][-1])
+    if len(traces) > _MOST_COMPARISONS:
+        log.info("The plot shows the %d of %d comparisons with the most evidence", _MOST_COMPARISONS, len(traces))
+    return application([_history(trace, result.decisions) for trace in traces[:_MOST_COMPARISONS]])
 
 
-def _history(traces: list[Trace], result: Result) -> dict[str, Any]:
-    readings = join([trace.readings for trace in traces])
-    shown = np.unique(np.linspace(0, len(readings) - 1, _MOST_POINTS).astype(int))
-    trace = traces[0]._replace(readings=readings[shown])
+def _history(trace: Trace, decisions: list[Decision]) -> History:
+    from monitor._plots import History
+
     (points,) = figures([trace])
     experiment, _, settings = trace.run
-    arm, metric = settings.arms[trace.arm], settings.metric_name(trace.metric)
+    arm = settings.arms[trace.arm]
+    metric = settings.metric_name(trace.metric)
     names = {"control": settings.control, "treatment": arm}
-    stops = [
-        np.datetime64(each["time"].rstrip("Z"))
-        for each in result.decisions
-        if (each["experiment"], each["arm"], each["metric"]) == (experiment, arm, metric)
-    ]
-    return {
-        "title": printable(f"{experiment}: {arm}{f', {metric}' if metric else ''}"),
-        "times": trace.readings["time"].astype("datetime64[us]"),
-        "names": {role: printable(name) for role, name in names.items() if name is not None},
-        "counts": {role: trace.readings[role] for role in names},
-        "bands": {name: np.array([point["intervals"][name] for point in points]) for name in points[0]["intervals"]},
-        "p_values": np.array([point["p_value"] for point in points]),
-        "alpha": settings.alpha_each,
-        "expected": trace.readings["expected"] if settings.baseline else None,
-        "stop": stops[0] if stops else None,
-    }
+    stop = next(
+        (each for each in decisions if (each.experiment, each.arm, each.metric) == (experiment, arm, metric)), None
+    )
+    return History(
+        title=printable(f"{experiment}: {arm}{f', {metric}' if metric else ''}"),
+        times=trace.readings["time"].astype("datetime64[us]"),
+        names={role: printable(name) for role, name in names.items() if name is not None},
+        counts={role: trace.readings[role] for role in names},
+        bands={name: np.array([point["intervals"][name] for point in points]) for name in points[0]["intervals"]},
+        p_values=np.array([point["p_value"] for point in points]),
+        alpha=settings.alpha_each,
+        expected=trace.readings["expected"] if settings.baseline else None,
+        stop=np.datetime64(int(stop.time), "us") if stop else None,
+    )

@@ -1,14 +1,14 @@
 """The analysis of what the event topics hold now. It writes nothing to Kafka."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Iterable, Mapping
 
 from msgspec.structs import replace
 
 from streams import wallclock
 from streams.config.file import Config
+from streams.engine.log import Watermarks
 from streams.experiments.catalog import read_definitions
-from streams.ingest.mapping import parse_records
 from streams.ingest.routing import whole_envelope
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import read_ranges
@@ -16,35 +16,54 @@ from streams.kafka.topics import require
 from streams.kafka.watermarks import WatermarkReader
 from streams.model.definitions import Definition
 from streams.model.records import Source
-from streams.model.time import format_time
-from streams.offline.analysis import Analysis, Result, definitions_in
+from streams.model.time import Time
+from streams.offline.analysis import definitions_in
+from streams.offline.backtest import PLAIN, Backtest, Request
+from streams.offline.result import Result
 
 log = logging.getLogger(__name__)
 
 
-def replay(
-    cluster: Cluster, config: Config, on_progress: Callable[[float], None], *, keep_traces: bool = False
-) -> Result:
+def replay(cluster: Cluster, config: Config, request: Request = PLAIN) -> Result:
     """An experiment in the config is analysed as the config says, and any other as it is stored."""
+    definitions = {name: _as_open(stored) for name, stored in read_definitions(cluster).items()}
+    definitions |= {definition.experiment: definition for definition in definitions_in(config, wallclock.now())}
+    return replay_definitions(cluster, config, definitions.values(), request)
+
+
+def replay_definitions(cluster: Cluster, config: Config, definitions: Iterable[Definition], request: Request) -> Result:
     now = wallclock.now()
     require(cluster, config.event_topics)
-    definitions = {name: _as_open(stored) for name, stored in read_definitions(cluster).items()}
-    definitions |= {definition.experiment: definition for definition in definitions_in(config, now)}
-    analysis = Analysis(config, definitions.values(), keep_traces=keep_traces)
-
     topics = WatermarkReader(cluster, config.event_topics).read()
-    ranges: dict[Source, tuple[int, int]] = {}
+    _warn_if_trimmed(topics)
+    ranges = _ranges(topics)
+    readers = {topic: config.reader(topic, by=tuple(request.by)) for topic in topics}
+    offsets = sum(high - low for low, high in ranges.values())
+    offsets_read = records_read = 0
+    with Backtest(config, definitions, request) as backtest:
+        with request.progress("Reading") as on_progress:
+            for records in read_ranges(cluster, ranges):
+                columns, parsed = readers[records.topic].read(records)
+                backtest.add(whole_envelope(records, parsed), columns.extras)
+                records_read += len(records.offsets)
+                offsets_read += records.end - records.start
+                on_progress(offsets_read / offsets)
+        return backtest.finish(topics, records_read, now)
+
+
+def _ranges(topics: Mapping[str, Watermarks]) -> dict[Source, tuple[int, int]]:
+    return {
+        (topic, partition): ends
+        for topic, marks in topics.items()
+        for partition, ends in enumerate(zip(marks.lows, marks.highs, strict=True))
+    }
+
+
+def _warn_if_trimmed(topics: Mapping[str, Watermarks]) -> None:
     for topic, marks in topics.items():
-        ranges |= {(topic, index): ends for index, ends in enumerate(zip(marks.lows, marks.highs, strict=True))}
         if marks.whole_since is not None:
-            since = format_time(marks.whole_since)
+            since = Time(marks.whole_since)
             log.warning("Retention has trimmed %s, so records older than %s are ignored as before_start", topic, since)
-    read, covered, total = 0, 0, sum(high - low for low, high in ranges.values())
-    for records in read_ranges(cluster, ranges):
-        analysis.add(whole_envelope(records, parse_records(records, config.sources_of(records.topic))))
-        read, covered = read + len(records.offsets), covered + records.end - records.start
-        on_progress(covered / total)
-    return analysis.finish(topics, read, now)
 
 
 def _as_open(stored: Definition) -> Definition:
@@ -52,4 +71,6 @@ def _as_open(stored: Definition) -> Definition:
     if not stored.ended:
         return stored
     until = min(stored.written_at, stored.settings.until or stored.written_at)
+    if stored.in_force.start is not None and until <= stored.in_force.start:
+        return stored  # it ended before it began
     return replace(stored, ended=False, settings=replace(stored.settings, until=until))

@@ -8,6 +8,7 @@ from streams.cli import options
 @click.command("replay")
 @options.kafka
 @options.topics
+@options.by
 @options.as_json
 @options.plot
 def command(
@@ -15,6 +16,7 @@ def command(
     broker: str | None,
     name: str | None,
     topics: tuple[str, ...],
+    by: tuple[str, ...],
     as_json: bool,
     plot: Path | None,
 ) -> None:
@@ -24,12 +26,12 @@ def command(
     """
     from streams.cli.printing import progress
     from streams.cli.results import present
+    from streams.offline.backtest import Request
     from streams.offline.plotting import check_can_plot
     from streams.offline.replay import replay
 
     config = options.load(config_file, broker, name, topics)
     if plot:
         check_can_plot(plot)
-    with progress("Reading") as on_progress:
-        result = replay(options.connect(config), config, on_progress, keep_traces=plot is not None)
+    result = replay(options.connect(config), config, Request(by, plot is not None, progress))
     present(result, as_json, plot)

@@ -1,0 +1,59 @@
+"""What `analyze` and `replay` share: envelopes in, and a result out, with its segments if they are wanted."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from typing import NamedTuple
+
+from streams.config.file import Config
+from streams.engine.log import Envelope, Watermarks
+from streams.engine.reports import Reject
+from streams.model.definitions import Definition
+from streams.model.time import Time
+from streams.offline.analysis import Analysis
+from streams.offline.progress import Progress, ignore, silent
+from streams.offline.result import Result
+from streams.offline.segments import Segmenter
+
+
+class Request(NamedTuple):
+    """What is wanted beside the decisions and statuses."""
+
+    by: Sequence[str] = ()
+    """The fields to make segments of."""
+    keep_traces: bool = False
+    progress: Progress = silent
+
+
+PLAIN = Request()
+
+
+class Backtest(ExitStack):
+    def __init__(
+        self,
+        config: Config,
+        definitions: Iterable[Definition],
+        request: Request,
+        on_reject: Callable[[Reject], None] = ignore,
+    ) -> None:
+        super().__init__()
+        self._progress = request.progress
+        analysis = Analysis(config, definitions, keep_traces=request.keep_traces, on_reject=on_reject)
+        self._analysis = self.enter_context(closing(analysis))
+        self._segmenter = self.enter_context(closing(Segmenter(request.by))) if request.by else None
+
+    def add(self, envelope: Envelope, columns: Mapping[str, Sequence[str | None]]) -> None:
+        """`columns` has, for each field of `Request.by`, each item's value."""
+        self._analysis.add(envelope)
+        if self._segmenter:
+            self._segmenter.add(envelope, columns)
+
+    def finish(self, topics: Mapping[str, Watermarks], read: int, now: Time) -> Result:
+        if self._segmenter:
+            self._segmenter.check_fields()
+        with self._progress("Counting") as on_progress:
+            result = self._analysis.finish(topics, now, on_progress)
+        result.read = read
+        if self._segmenter:
+            with self._progress("Making segments") as on_progress:
+                result.segments = self._segmenter.segments(result.statuses, topics, now, on_progress)
+        return result

@@ -1,0 +1,97 @@
+"""Why a run stopped or is held, and where its events come from."""
+
+from collections.abc import Iterator
+from dataclasses import replace as replace_fields
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from streams import wallclock
+from streams.config.file import Config
+from streams.errors import InputError
+from streams.experiments.view import StatusView
+from streams.kafka.cluster import Cluster
+from streams.model.definitions import Definition
+from streams.model.messages import Decision, LiveStatus, Problem, State
+from streams.model.names import suggest
+from streams.model.time import Time
+from streams.offline.backtest import Request
+from streams.offline.replay import replay_definitions
+from streams.offline.result import Segment
+from streams.output.status_lines import details, remarks
+from streams.output.wording import link, moment, stop_headline
+
+_MOST_OF_THE_EVENTS = 0.9
+
+
+class Explanation(Struct):
+    experiment: str
+    run: int
+    state: State
+    summary: list[str]
+    """For people. The first line can stand alone."""
+    decisions: list[Decision]
+    problems: list[Problem]
+    status: LiveStatus
+    segments: list[Segment] = []
+    segments_until: Time | None = None
+    """Later events are left out: after a stop the flag is off, and the arms no longer compare."""
+
+
+def explain(cluster: Cluster, config: Config, experiment: str, request: Request) -> Explanation:
+    now = wallclock.now()
+    view = StatusView.read(cluster)
+    status = view.status(experiment, now)
+    if status is None:
+        raise InputError(f"there is no status for {experiment!r}{suggest(experiment, view.names())}")
+    summary = [*_headlines(status), *remarks(status), *details(status)]
+    if page := link(config.http.public_url, experiment):
+        summary.append(page)
+    found = Explanation(experiment, status.run, status.state, summary, status.decisions, status.problems, status)
+    if request.by:
+        found.segments_until = _last_comparable_time(status)
+        definition = _replayed_until(status, found.segments_until, now)
+        result = replay_definitions(cluster, replace_fields(config, watch_undeclared=False), [definition], request)
+        found.segments = result.segments or []
+        summary += _caveats(found, request.by[0])
+    return found
+
+
+def _headlines(status: LiveStatus) -> list[str]:
+    run = f"'{status.experiment}' (run {status.run})"
+    if status.decisions:
+        return list(map(stop_headline, status.decisions))
+    if status.state == "held":
+        return [f"{run} is held: armwatch cannot trust what it sees, so it neither stops the run nor passes it."]
+    if status.state == "ended":
+        return [f"{run} has ended, with no stop."]
+    if status.stale:
+        return [f"{run} has no stop, but armwatch is behind on it."]
+    return [f"{run} is neither stopped nor held: no harm has been shown so far."]
+
+
+def _last_comparable_time(status: LiveStatus) -> Time | None:
+    if status.decisions:
+        return max(decision.time for decision in status.decisions)
+    return status.as_of if status.state == "ended" else None
+
+
+def _replayed_until(status: LiveStatus, last: Time | None, now: Time) -> Definition:
+    settings = status.settings
+    if last is not None:
+        until = Time(max(last, settings.start or 0) + 1)
+        settings = replace(settings, until=min(until, settings.until or until))
+    return Definition(status.experiment, 1, settings, now)
+
+
+def _caveats(found: Explanation, field: str) -> Iterator[str]:
+    if found.segments_until is not None:
+        what = "the stop" if found.decisions else "its end"
+        yield f"the segments are of events up to {what}, at {moment(found.segments_until)}"
+    replayed = sum(each.counts["treatment"] for each in found.segments if each.field == field)
+    counted = sum(each.counts["treatment"] for each in found.decisions or found.status.comparisons)
+    if replayed < _MOST_OF_THE_EVENTS * counted:
+        yield (
+            f"the segments have only {replayed} of the {counted} treatment events that were counted: either "
+            "retention has trimmed the topics, or this is not the workers' config"
+        )

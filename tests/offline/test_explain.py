@@ -1,0 +1,30 @@
+from tests.offline.worlds import crashes
+
+
+def test_explain_splits_the_events_up_to_the_stop_and_says_why_a_run_is_held(rig):
+    rig.create_topic(partitions=3)
+    rig.configure('[experiments.exp]\nnote = "ask #checkout"\n[experiments.blind]')
+    harmful = [row | {"device": {"os": row["platform"]}} for row in crashes(600, harm=(1, 5, 1))]
+    unknown = [row | {"arm": "blue"} for row in crashes(60, experiment="blind")]
+    rig.produce([*harmful, *unknown])
+    rig.worker()
+    status = rig.wait_for_status("exp", lambda status: sum(status["comparisons"][0]["counts"].values()) == 600)
+    rig.wait_for_status("blind", lambda status: status["state"] == "held")
+
+    found = rig.json("explain", "exp", "--by", "device.os", "--by", "platform")
+    assert [(each["field"], each["value"]) for each in found["segments"][:2]] == [
+        ("device.os", "ios"),
+        ("platform", "ios"),
+    ]
+    (decision,) = found["decisions"]
+    for role, count in decision["counts"].items():
+        assert sum(each["counts"][role] for each in found["segments"] if each["field"] == "platform") == count
+    assert any("ask #checkout" in line for line in found["summary"])
+
+    replayed = rig.json("replay", "--by", "platform")["segments"]
+    assert sum(each["counts"]["treatment"] for each in replayed) == status["comparisons"][0]["counts"]["treatment"]
+
+    printed = rig.cli("explain", "blind").stdout
+    assert printed.startswith("'blind' (run 1) is held")
+    assert "blue" in printed
+    assert "did you mean 'blind'" in rig.cli("explain", "blnd", code=2).stderr
