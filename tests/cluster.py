@@ -12,7 +12,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 
-from confluent_kafka import KafkaException
+from confluent_kafka import ElectionType, KafkaException
 
 from streams.config.kafka import Connection
 from streams.dev.broker import HOST, LocalBroker, free_port, new_cluster_id
@@ -130,6 +130,10 @@ class ThreeBrokers(ExitStack):
         found = wait_for(lambda: self.partitions().get((topic, partition)), f"a leader for {topic}")
         return found.leader
 
+    def is_replaced(self, node, as_seen_by):
+        partitions = self.partitions(as_seen_by).values()
+        return bool(partitions) and all(each.leader != node for each in partitions)
+
     def active_controller(self):
         """Clients are told of a random broker in its place, so this reads which has won the latest election."""
         states = [node.log_file.parent / "data/__cluster_metadata-0/quorum-state" for node in self.nodes.values()]
@@ -141,6 +145,11 @@ class ThreeBrokers(ExitStack):
             return all(view and all(len(each.isrs) == len(each.replicas) for each in view.values()) for view in views)
 
         wait_for(is_whole, "every replica to be in sync", 180)
+
+    def spread_leaders(self):
+        """Give each partition back to the broker that first led it."""
+        admin = Cluster(Connection(self.address), "rig").admin
+        admin.elect_leaders(ElectionType.PREFERRED, None, request_timeout=30).result()
 
     def _settings(self, node):
         voters = ",".join(f"{far}@{HOST}:{self._links[node, far].port}" for far in NODES)

@@ -1,78 +1,302 @@
-"""Random faults, one after another, on two workers and a broker under traffic: `python -m tests.soak --faults 50`."""
+"""Random faults on three brokers, two workers and `act`, under traffic: `python -m tests.soak --faults 200`.
+
+At the end every count must be exact, each stop that is due must have been made once and acted on, and no other.
+"""
 
 import argparse
+import bisect
 import random
 import shutil
 import tempfile
 import time
+from collections import Counter, defaultdict
 from pathlib import Path
 
-from streams.dev.broker import LocalBroker, free_port
-from tests.rig import Rig
-from tests.worker.faults import CLOCK_AHEAD, Flow, corrupt, kill, pause_for
+import orjson
+from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, ResourceType
+
+from streams.kafka.reading import read_topics
+from streams.model.time import SECOND, parse_time
+from tests.actions.receiver import receiver
+from tests.cluster import NODES, ThreeBrokers
+from tests.live import HARMFUL_EVERY_S, STEP_S, LiveTraffic
+from tests.rig import Rig, wait_for
+from tests.worker.faults import corrupt, kill, pause_for
+
+PARTITIONS = 6
+_WAIT_S = 4  # two latenesses
+_CRASH_AFTER_STEPS = int(60 / STEP_S)
+
+CONFIG = """
+shards = 4
+max_stops_per_hour = 100000
+[kafka]
+grace = "{grace}"
+[defaults]
+count = "events"
+lateness = "{lateness}"
+[sources.crashes]
+topic = "{name}-crashes"
+join = true
+[actions.hook]
+type = "webhook"
+url = "{url}"
+secret_file = "secret"
+"""
+
+WORKER_FAULTS = {
+    "kill a worker": 5,
+    "stop a worker": 6,
+    "lose a worker's disk": 4,
+    "corrupt a worker's disk": 3,
+    "freeze a worker": 5,
+    "a worker with another config": 3,
+    "kill act": 4,
+    "stray records": 5,
+}
+BROKER_FAULTS = [
+    f"{how} {whom}" for how in ("kill", "freeze") for whom in ("a leader", "a coordinator", "the controller")
+]
+BROKER_FAULTS += ["cut a leader off", "a rolling restart"]
 
 
-class Soak:
-    def __init__(self, rig, broker, rng):
-        self.rig, self.broker, self.rng = rig, broker, rng
+class TrafficWithExposures(LiveTraffic):
+    """Also enrols units in two runs that take their arms from exposures. Some units crash a minute later."""
+
+    def __init__(self, rig):
+        super().__init__(rig, PARTITIONS)
+        self.enrolled, self.crashed = Counter(), defaultdict(Counter)
+
+    def step(self, number, now_ms):
+        super().step(number, now_ms)
+        for experiment, crashes_in in ("joined-harmless", (4, 4)), ("joined-harmful", (16, 2)):
+            for side, arm in enumerate(["control", "treatment"]):
+                exposure = {"kind": "exposure", "experiment": experiment, "arm": arm, "time": now_ms}
+                self.send(self.rig.topic, exposure | {"unit": f"{experiment}-{arm}-{number}"}, side)
+                self.enrolled[experiment] += 1
+                if (exposed := number - _CRASH_AFTER_STEPS) >= 0 and exposed % crashes_in[side] == 0:
+                    self.send(
+                        f"{self.rig.name}-crashes", {"unit": f"{experiment}-{arm}-{exposed}", "time": now_ms}, side
+                    )
+                    self.crashed[experiment][arm] += 1
+
+
+class Faults:
+    def __init__(self, rig, brokers, rng):
+        self.rig, self.brokers, self.rng = rig, brokers, rng
         self.workers = {state: rig.worker(state) for state in ("a", "b")}
+        self.act = rig.start("act")
 
-    def kill_9(self, state):
-        kill(self.workers[state])
+    def strike(self, fault):
+        assert all(each.poll() is None for each in [*self.workers.values(), self.act]), "a process exited by itself"
+        for worker in self.workers.values():
+            self.rig.wait_for_log(worker, "Watching")
+        if fault in BROKER_FAULTS:
+            self._strike_brokers(fault)
+        elif fault == "kill act":
+            kill(self.act)
+            self.act = self.rig.start("act")
+        elif fault == "stray records":
+            self._write_strays()
+        elif fault == "a worker with another config":
+            self._run_another_config()
+        else:
+            self._strike_worker(fault, self.rng.choice(list(self.workers)))
 
-    def sigterm(self, state):
-        self.workers[state].terminate()
-        assert self.workers[state].wait(10) == 0
+    def _strike_worker(self, fault, state):
+        worker, folder = self.workers[state], self.rig.folder / state
+        if fault == "freeze a worker":
+            pause_for(worker, self.rng.uniform(1, 12))
+            return
+        if fault == "stop a worker":
+            worker.terminate()
+            assert worker.wait(30) == 0
+        kill(worker)
+        if fault == "lose a worker's disk":
+            shutil.rmtree(folder, ignore_errors=True)
+        if fault == "corrupt a worker's disk":
+            corrupt(folder)
+        self.workers[state] = self.rig.worker(state)
 
-    def lose_disk(self, state):
-        self.kill_9(state)
-        shutil.rmtree(self.rig.folder / state, ignore_errors=True)
+    def _run_another_config(self):
+        usual = self.rig.config
+        self.rig.config = usual.with_name("other.toml")
+        only_treatment = f'[sources.half]\ntopic = "{self.rig.topic}"\nwhere = "arm == \'treatment\'"\n'
+        self.rig.config.write_text(self.rng.choice(["", usual.read_text() + only_treatment]))
+        worker = self.rig.worker("other")
+        self.rig.config = usual
+        self.rig.wait_for_log(worker, "Watching")
+        time.sleep(self.rng.uniform(1, 5))
+        worker.terminate()
+        assert worker.wait(30) == 0
 
-    def corrupt_disk(self, state):
-        self.kill_9(state)
-        corrupt(self.rig.folder / state)
+    def _write_strays(self):
+        values = [b"hello", b'{"schema": 1}', b'{"version": 2}', b"\x02\x93\x00", b"\xff\xfe"]
+        producer = self.rig.cluster.producer()
+        for kind in "shards", "changelog", "experiments", "decisions", "status", "heartbeats", "actions":
+            key = self.rng.choice([b"h", b"stray"])
+            producer.produce(self.rig.cluster.topic(kind), self.rng.choice(values), key)
+        assert producer.flush(60) == 0
 
-    def pause_worker(self, state):
-        pause_for(self.workers[state], self.rng.uniform(1, 15))
+    def _strike_brokers(self, fault):
+        brokers = self.brokers
+        brokers.wait_until_whole()
+        if fault == "a rolling restart":
+            for node in NODES:
+                brokers.shut_down(node)
+                brokers.start(node)
+                brokers.wait_until_whole()
+        elif fault == "cut a leader off":
+            with brokers.cut_off(self._node("a leader")):
+                time.sleep(self.rng.uniform(12, 25))
+        elif fault.startswith("freeze"):
+            pause_for(brokers.nodes[self._node(fault)].process, self.rng.uniform(3, 20))
+        else:
+            brokers.kill(node := self._node(fault))
+            time.sleep(self.rng.uniform(0, 8))
+            brokers.start(node)
+        brokers.wait_until_whole()
+        brokers.spread_leaders()
 
-    def kill_broker(self, _):
-        kill(self.broker.process)
-        self.broker.stop()
-        self.broker.start()
+    def _node(self, fault):
+        if fault.endswith("the controller"):
+            return self.brokers.active_controller()
+        if fault.endswith("a coordinator"):
+            return self.brokers.leader(self.rng.choice(["__consumer_offsets", "__transaction_state"]))
+        return self.brokers.leader(self.rig.topic, self.rng.randrange(PARTITIONS))
 
-    def pause_broker(self, _):
-        pause_for(self.broker.process, self.rng.uniform(1, 15))
 
-    def strike(self):
-        faults = [self.kill_9, self.sigterm, self.lose_disk, self.corrupt_disk, self.pause_worker]
-        (fault,) = self.rng.choices([*faults, self.kill_broker, self.pause_broker], [3, 3, 2, 2, 3, 1, 1])
-        state = self.rng.choice(list(self.workers))
-        assert all(worker.poll() is None for worker in self.workers.values()), "a worker exited by itself"
-        self.rig.wait_for_log(self.workers[state], "Watching")
-        fault(state)
-        if self.workers[state].poll() is not None:
-            self.workers[state] = self.rig.worker(state, before=self.rng.choice(["", "", CLOCK_AHEAD]))
-        return fault.__name__
+def prepare(rig, url, arguments):
+    rig.create_topic(partitions=PARTITIONS)
+    rig.create_topic(f"{rig.name}-crashes", partitions=2)
+    (rig.folder / "secret").write_text("whsec_" + "c29hay1zZWNyZXQt" * 2)
+    rig.configure(CONFIG.format(grace=arguments.grace, lateness="2s", name=rig.name, url=url))
+    harmful = [f"harmful-{number}" for number in range(int((arguments.minutes + 10) * 60 / HARMFUL_EVERY_S))]
+    tables = [f'[experiments.{name}]\nactions = ["hook"]\n' for name in harmful]
+    joined = 'actions = ["hook"]\nassignment = "exposures"\ncount = "units"\narms = ["control", "treatment"]\n'
+    tables += [f"[experiments.{name}]\n{joined}" for name in ("joined-harmless", "joined-harmful")]
+    (rig.folder / "experiments.toml").write_text("".join(tables))
+    rig.cli("experiments", "apply", rig.folder / "experiments.toml")
+    eager = {"segment.ms": "30000", "min.cleanable.dirty.ratio": "0.01"}
+    entries = [ConfigEntry(key, value, incremental_operation=AlterConfigOpType.SET) for key, value in eager.items()]
+    for kind in "changelog", "status", "heartbeats", "actions":
+        resource = ConfigResource(ResourceType.TOPIC, rig.cluster.topic(kind), incremental_configs=entries)
+        rig.cluster.admin.incremental_alter_configs([resource])[resource].result()
+
+
+def shuffled_faults(rng):
+    """Dealt like cards, so that every kind comes before any comes much more often than its weight."""
+    while True:
+        deck = [*BROKER_FAULTS, *(fault for fault, weight in WORKER_FAULTS.items() for _ in range(weight))]
+        rng.shuffle(deck)
+        yield from deck
+
+
+class Stops:
+    """The decisions that `act` has delivered, with the times of their events and of their first delivery."""
+
+    def __init__(self, requests):
+        self._requests, self._taken = requests, 0
+        self.by_id = {}
+        self._wall_less_monotonic = time.time() - time.monotonic()
+
+    def times(self):
+        for request in self._requests[self._taken :]:
+            self._taken += 1
+            decision = orjson.loads(request.body)
+            times = parse_time(decision["time"]) / SECOND, request.at + self._wall_less_monotonic
+            self.by_id.setdefault(decision["id"], times)
+        return list(self.by_id.values())
+
+    def wait_for_progress(self):
+        now = time.time()
+        wait_for(lambda: any(at > now - _WAIT_S / 2 for at, _ in self.times()), "a stop to be acted on", 300)
+
+
+def verify(rig, traffic, stops):
+    traffic.finish()
+    truth = {name: dict(counts) for name, counts in traffic.true_counts().items()}
+
+    def wrong():
+        statuses = rig.statuses()
+        found = {name: status["comparisons"][0]["counts"] for name, status in statuses.items()}
+        errors = {name: (found.get(name), counts) for name, counts in truth.items() if found.get(name) != counts}
+        for name, crashed in traffic.crashed.items():
+            enrolment = statuses[name]["enrolment"]
+            seen = enrolment["units"], enrolment["matched"], sum(found[name].values()) + enrolment["waiting"]
+            if seen != (traffic.enrolled[name], crashed.total(), crashed.total()):
+                errors[name] = seen, (traffic.enrolled[name], crashed)
+        return errors
+
+    wait_for(lambda: not wrong(), lambda: f"exact counts; (found, true): {list(wrong().items())[:5]}", 180)
+    values = (
+        value for records in read_topics(rig.cluster, [rig.cluster.topic("decisions")]) for value in records.values
+    )
+    made = [orjson.loads(value) for value in values if b'"log_e"' in value]
+    due = rig.analyze(traffic.events)["decisions"]
+    expected = Counter([*(each["experiment"] for each in due), *(["joined-harmful"] if traffic.crashed else [])])
+    found = Counter(each["experiment"] for each in made)
+    assert found == expected, f"made but not due: {found - expected}; due but not made: {expected - found}"
+    wait_for(lambda: stops.times() and stops.by_id.keys() == {each["id"] for each in made}, "every stop to be acted on")
+    assert not [name for name, status in rig.statuses().items() if status["state"] == "held"]
+    first_row = next(
+        records for records in read_topics(rig.cluster, [rig.cluster.topic("changelog")]) if records.offsets
+    )
+    assert len(first_row.offsets) < (first_row.end - first_row.start) / 2, "the changelog was never compacted"
+    same = {(each["experiment"], each["time"]) for each in due} & {(each["experiment"], each["time"]) for each in made}
+    print(f"Exact: {len(traffic.events)} events, {traffic.enrolled.total()} exposures, and {len(made)} stops once each")
+    print(f"{len(same)} of the {len(due)} that `analyze` makes came at the same event")
+
+
+def print_delays(struck, stops):
+    """Each stop is put down to the last fault that began before it fell due."""
+    worst = defaultdict(float)
+    for event_at, delivered_at in stops.times():
+        if index := bisect.bisect(struck, event_at + _WAIT_S, key=lambda fault: fault[0]):
+            fault = struck[index - 1][1]
+            worst[fault] = max(worst[fault], delivered_at - event_at)
+    print("Fault, times struck, and the longest time from a decisive event to its webhook:")
+    for fault, count in sorted(Counter(fault for _, fault in struck).items()):
+        print(f"{fault:30} {count:4} {worst[fault]:6.0f} s")
+
+
+def soak(rig, brokers, arguments):
+    rng, struck = random.Random(arguments.seed), []
+    url, requests = rig.enter_context(receiver(lambda *_: (200, {})))
+    prepare(rig, url, arguments)
+    faults, stops = Faults(rig, brokers, rng), Stops(requests)
+    traffic = rig.enter_context(TrafficWithExposures(rig))
+    stops.wait_for_progress()
+    began = time.time()
+    for fault in shuffled_faults(rng):
+        if len(struck) == arguments.faults or time.time() - began > arguments.minutes * 60:
+            break
+        if fault in BROKER_FAULTS and struck and struck[-1][1] not in BROKER_FAULTS:
+            stops.wait_for_progress()
+        struck.append((time.time(), fault))
+        print(f"{time.strftime('%X')} fault {len(struck)}: {fault}", flush=True)
+        faults.strike(fault)
+        if fault in BROKER_FAULTS or rng.random() < 0.4:  # otherwise the next fault strikes during the recovery
+            stops.wait_for_progress()
+    stops.wait_for_progress()
+    print(f"{len(struck)} faults in {(time.time() - began) / 60:.0f} minutes, with a grace of {arguments.grace}")
+    print_delays(struck, stops)
+    verify(rig, traffic, stops)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faults", type=int, default=50)
+    parser.add_argument("--faults", type=int, default=200)
+    parser.add_argument("--minutes", type=float, default=150, help="strike no more faults after this long")
+    parser.add_argument("--grace", default="75s")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--keep", type=Path, help="a new folder in which to leave the logs and the data")
     arguments = parser.parse_args()
-    rng = random.Random(arguments.seed)
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        LocalBroker(Path(folder) / "kafka", free_port()) as broker,
-        Rig(broker.address, Path(folder)) as rig,
-    ):
-        flow, soak, started = Flow(rig), Soak(rig, broker, rng), time.monotonic()
-        for number in range(1, arguments.faults + 1):
-            print(f"{time.monotonic() - started:5.0f} s  fault {number}: {soak.strike()}", flush=True)
-            if rng.random() < 0.6:  # otherwise the next fault strikes during the recovery
-                flow.wait_for_progress()
-        flow.finish()
-        print(f"Exact: {len(flow.events)} events, and {len(rig.read('decisions'))} stops once each")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = arguments.keep or Path(temporary)
+        folder.mkdir(exist_ok=True)
+        with ThreeBrokers(folder) as brokers, Rig(brokers.address, folder) as rig:
+            soak(rig, brokers, arguments)
 
 
 if __name__ == "__main__":

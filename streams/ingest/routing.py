@@ -1,10 +1,12 @@
 """Items to one envelope for each shard, and a shard's log entries to and from bytes.
 
-An entry is one byte of format version, then MessagePack. Its items are packed little-endian, as `log.ITEM` says.
+An entry is one byte of format version, then a MessagePack array that begins with its kind.
+Its items are packed little-endian, as `log.ITEM` says.
 """
 
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -12,7 +14,7 @@ from msgspec.structs import replace
 from xxhash import xxh3_64_intdigest
 
 from streams.engine.log import Declared, Entry, Envelope, Label, Subject, Unusable
-from streams.errors import Failure, NewerFormat
+from streams.errors import NewerFormat
 from streams.ingest.columns import Parsed
 from streams.model.arrays import Structs
 from streams.model.records import Records
@@ -22,23 +24,28 @@ MOST_BYTES = 900_000
 _NOWHERE, _EVERYWHERE = -1, -2  # in place of a shard
 
 _decode = msgspec.msgpack.Decoder(Entry).decode
+_decode_any_version = msgspec.msgpack.Decoder(list[Any]).decode
 
 
 def encode_entry(entry: Entry) -> bytes:
     return bytes([ENTRY_VERSION]) + msgspec.msgpack.encode(entry)
 
 
-def decode_entry(value: bytes | None) -> Entry:
-    # Text starts above 31, so a stray record is not taken for a later version.
-    if value and ENTRY_VERSION < value[0] < 32:
-        raise NewerFormat("an entry in the shards topic", value[0], ENTRY_VERSION)
+def decode_entry(value: bytes | None) -> Entry | None:
+    """None for a record that armwatch did not write."""
+    if not value:
+        return None
+    version, body = value[0], memoryview(value)[1:]
     try:
-        if value and 1 <= value[0] <= ENTRY_VERSION:
-            entry: Entry = _decode(memoryview(value)[1:])
+        if 1 <= version <= ENTRY_VERSION:
+            entry: Entry = _decode(body)
             return entry
-    except (msgspec.DecodeError, ValueError):
+        # Text and Protobuf can begin with such a byte too, but do not go on as an entry of any version does.
+        if ENTRY_VERSION < version < 32 and len(fields := _decode_any_version(body)) > 4 and type(fields[0]) is int:
+            raise NewerFormat("an entry in the shards topic", version, ENTRY_VERSION)
+    except (msgspec.DecodeError, ValueError, RecursionError):
         pass
-    raise Failure("the shards topic holds a record that armwatch did not write")
+    return None
 
 
 @lru_cache(maxsize=65_536)

@@ -8,15 +8,19 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import faust
 from faust.types import TP, StreamT
 
 from streams.config.file import Config
 from streams.engine.policy import Policy
 from streams.kafka.cluster import Cluster
+from streams.kafka.risks import replicas_out_of_sync
+from streams.kafka.watermarks import Unreadable
 from streams.model import limits
+from streams.model.problems import problem
+from streams.worker.agreement import Fingerprints, disagreement
 from streams.worker.batches import Batch
-from streams.worker.cuts import CutTimer
+from streams.worker.credentials import credentials_for
+from streams.worker.cuts import CutTimer, Demand
 from streams.worker.faust_patches import App, Undecoded
 from streams.worker.ingest import Ingest
 from streams.worker.owner import ShardOwner
@@ -28,6 +32,7 @@ from streams.worker.watchdog import Watchdog
 log = logging.getLogger(__name__)
 
 _METADATA_AGE_MS = 2000  # cuts wait for a new partition at once, so it must not go unread for long
+_DEFINITIONS_CHECK_S = 5
 
 
 class Worker:
@@ -41,17 +46,18 @@ class Worker:
         definitions = cluster.topic("experiments")
         most_undeclared = limits.UNDECLARED_EXPERIMENTS // shards
         self._policy = Policy(definitions, config.defaults, config.watch_undeclared, most_undeclared)
-        self._watchdog = Watchdog()
+        self._watchdog = Watchdog(self._trouble_with_kafka)
         self._result_log = ResultLog(cluster.topic("rejects"))
         self._ownership = Ownership(self._make_owner, fail)
         self._stopping = threading.Event()
         self._joining = ExitStack()
         self._assigned = False
 
+        fingerprints = Fingerprints.of(config)
         sources = [*config.event_topics, definitions]
         self._ingest = Ingest(cluster, config, shards, self._watchdog)
-        self._cuts = CutTimer(cluster, sources, self._needs, self._watchdog)
-        app = self._app = _make_app(cluster, folder)
+        self._cuts = CutTimer(cluster, fingerprints.topics, self._demands, self._watchdog)
+        app = self._app = _make_app(cluster, folder, fingerprints)
         self._table = declare_table(app, cluster.topic("changelog"), shards)
         app.agent(app.topic(*sources, schema=Undecoded()), name="ingest")(self._ingest_agent)
         app.agent(app.topic(cluster.topic("shards"), schema=Undecoded()), name="decide")(self._decide_agent)
@@ -82,7 +88,14 @@ class Worker:
             async for batch in _batches(stream):
                 await self._ingest.parse(batch)
 
-        await self._or_fail(asyncio.gather(consume(), self._ingest.send()))
+        await self._or_fail(asyncio.gather(consume(), self._ingest.send(), self._keep_definitions_whole()))
+
+    async def _keep_definitions_whole(self) -> None:
+        while True:
+            await asyncio.sleep(_DEFINITIONS_CHECK_S)
+            offsets = [owner.lacks_definitions_from for owner in self._ownership.owners.values()]
+            if lacking := [offset for offset in offsets if offset is not None]:
+                await self._ingest.send_definitions_again(min(lacking))
 
     async def _decide_agent(self, stream: StreamT[Any]) -> None:
         async def consume() -> None:
@@ -102,9 +115,19 @@ class Worker:
         mine = {tp.partition for tp in assigned if tp.topic == self._cluster.topic("shards")}
         if self._stopping.is_set():
             return
+        self._heed_other_workers()
         self._ownership.assign(mine)
         self._assigned = True
         log.info("Watching, with shards %s", ", ".join(map(str, sorted(mine))) or "none")
+
+    def _heed_other_workers(self) -> None:
+        what = disagreement(self._app.assignor.changelog_distribution)  # type: ignore[attr-defined]
+        if what:
+            log.warning("Decisions are waiting: %s", problem("workers_disagree", what=what).message)
+            self._ingest.may_read.clear()
+        else:
+            self._ingest.may_read.set()
+        self._cuts.disagreement = what
 
     def _make_owner(self, shard: int) -> ShardOwner:
         partition = TablePartition(self._table, shard)
@@ -116,8 +139,14 @@ class Worker:
         except Exception as error:
             self._fail(error)
 
-    def _needs(self) -> dict[int, bool]:
-        return {shard: owner.needs_cuts for shard, owner in self._ownership.owners.items()}
+    def _demands(self) -> dict[int, Demand]:
+        return {shard: owner.demand for shard, owner in self._ownership.owners.items()}
+
+    def _trouble_with_kafka(self) -> str | None:
+        try:
+            return replicas_out_of_sync(self._cluster)
+        except Unreadable as error:
+            return str(error)
 
     def _make_cuts(self) -> None:
         try:
@@ -132,17 +161,18 @@ async def _batches(stream: StreamT[Any]) -> AsyncIterator[Batch]:
         yield event.value
 
 
-def _make_app(cluster: Cluster, folder: Path) -> App:
+def _make_app(cluster: Cluster, folder: Path, fingerprints: Fingerprints) -> App:
     app = App(
         cluster.name,
         broker=[f"kafka://{address}" for address in cluster.addresses],
         broker_client_id=cluster.name,
-        broker_credentials=_credentials(cluster),
+        broker_credentials=credentials_for(cluster),
         broker_session_timeout=8,
         broker_heartbeat_interval=1,
         broker_rebalance_timeout=15,
         broker_request_timeout=20,
         broker_commit_interval=2,
+        canonical_url=fingerprints.as_url(),
         consumer_auto_offset_reset="earliest",
         consumer_max_fetch_size=2 << 20,
         consumer_metadata_max_age_ms=_METADATA_AGE_MS,
@@ -156,16 +186,3 @@ def _make_app(cluster: Cluster, folder: Path) -> App:
     )
     app.unlimited_topic = cluster.topic("shards")
     return app
-
-
-def _credentials(cluster: Cluster) -> faust.SASLCredentials | faust.SSLCredentials | None:
-    connection, context = cluster.connection, cluster.ssl_context()
-    if connection.password is None:
-        return faust.SSLCredentials(context) if context else None
-    # The context must be given here: with Faust's `ssl_context` setting, SASL would go unencrypted.
-    return faust.SASLCredentials(
-        username=connection.username,
-        password=connection.password.reveal(),
-        mechanism=connection.mechanism,
-        ssl_context=context,
-    )

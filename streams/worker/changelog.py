@@ -13,13 +13,15 @@ from streams import wallclock
 from streams.engine.storage.rows import HEAD, Changes
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import read_ranges
-from streams.kafka.watermarks import Unreadable, describe, high_watermark
+from streams.kafka.watermarks import Unreadable, describe
+from streams.kafka.writing import Transactions
 from streams.model.records import Records
 from streams.worker.database import Bookmark
 from streams.worker.strays import StrayRecords
 from streams.worker.table import ChangelogRecord, TablePartition
 
 MARKED_FROM_HERE = b"\0marked"
+_OPENED = b"\0opened"
 _MARK = ("aw", b"2")
 
 
@@ -49,13 +51,21 @@ class ChangelogWrite:
         self._last_offset = message.offset() or 0
 
 
-def restore(cluster: Cluster, partition: TablePartition, on_progress: Callable[[], None]) -> StrayRecords:
-    """Opens the partition, and catches up with its changelog. The last owner must have been fenced."""
+def find_end(transactions: Transactions, partition: TablePartition) -> int:
+    """By writing there: a leader that has been replaced still gives a watermark, but cannot take a write."""
+    topic, shard = partition.changelog
+    offsets = []
+    with transactions.transaction() as produce:
+        produce(topic, None, _OPENED, shard, lambda _, message: offsets.append(message.offset()), headers=[_MARK])
+    return int(offsets[0]) + 1
+
+
+def restore(cluster: Cluster, partition: TablePartition, end: int, on_progress: Callable[[], None]) -> StrayRecords:
+    """Opens the partition, and catches up with its changelog as far as `end`."""
     topic, shard = partition.changelog
     shape = describe(cluster, [topic]).get(topic)
     if shape is None:
         raise Unreadable([topic], "there is no such topic")
-    end = high_watermark(cluster, topic, shard)
     start = partition.open(Bookmark(shape.topic_id, end, int(wallclock.now())))
     stray_offsets: list[int] = []
     for records in read_ranges(cluster, {(topic, shard): (start, end)}, batch=500):

@@ -5,79 +5,171 @@ import secrets
 import threading
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from streams import wallclock
-from streams.engine.log import Cut, Watermarks
+from streams.engine.log import BriefCut, Cut
 from streams.ingest.routing import encode_entry
 from streams.kafka.cluster import Cluster
+from streams.kafka.risks import replicas_out_of_sync
 from streams.kafka.watermarks import Unreadable, WatermarkReader
 from streams.kafka.writing import Outgoing, Sender
+from streams.model.time import SECOND
+from streams.worker.outages import OUTAGE_S, AwakeClock, OutageWatch, monotonic_us
 from streams.worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 
 _BUSY_S = 0.1
 _IDLE_S = 0.4
-_HEARTBEAT_S = 10.0
+_WHOLE_EVERY = 3 * SECOND  # a shard passes over brief cuts until it has a whole one of the same maker
+_HEARTBEAT = 10 * SECOND
+_EXPLAIN_EVERY_S = 15.0
+
+
+class Demand(NamedTuple):
+    """What a shard needs beyond hearing of new records."""
+
+    cuts: bool
+    """Something in it is waiting for time to pass."""
+    confirmation: bool = False
+    """It has seen a watermark go back."""
+
+
+class _Sent(NamedTuple):
+    """The last that one shard was sent."""
+
+    cut: Cut
+    whole: Cut
 
 
 class CutTimer:
-    """`needs` gives each shard that is owned now, and whether anything in it is waiting for time to pass."""
+    """`demands` gives those of each shard that is owned now. Set `disagreement` before a shard is among them."""
 
     def __init__(
-        self, cluster: Cluster, topics: list[str], needs: Callable[[], Mapping[int, bool]], watchdog: Watchdog
+        self,
+        cluster: Cluster,
+        fingerprints: Mapping[str, int],
+        demands: Callable[[], Mapping[int, Demand]],
+        watchdog: Watchdog,
     ) -> None:
-        self._topic, self._needs, self._watchdog = cluster.topic("shards"), needs, watchdog
-        self._watermarks = WatermarkReader(cluster, topics)
+        self._cluster = cluster
+        self._fingerprints = fingerprints
+        self._demands = demands
+        self._watchdog = watchdog
+        self._clock = AwakeClock()
+        reader = WatermarkReader(cluster.fresh(), [*fingerprints, cluster.topic("experiments")])
+        self._outages = OutageWatch(reader, self._clock, cluster.connection.grace_us)
         self._sender = Sender(cluster, timeout_s=0)
-        self._maker = secrets.randbits(63)
-        self._last: dict[int, tuple[float, dict[str, Watermarks]]] = {}
-        self._trouble: str | None = None
+        self._maker = _new_maker()
+        self._sent: dict[int, _Sent] = {}
+        self.disagreement: str | None = None
 
     def run(self, stopping: threading.Event) -> None:
-        pause, last_tick = 0.0, time.monotonic()
-        while not stopping.wait(pause):
-            started = time.monotonic()
-            cut = self._make_cut()
-            busy = self._append(cut)
-            if not cut.unreadable:
-                self._watchdog.tick(time.monotonic() - last_tick)
-            last_tick = time.monotonic()
-            pause = max((_BUSY_S if busy else _IDLE_S) - (last_tick - started), _BUSY_S / 4)
+        pause_s = 0.0
+        while not stopping.wait(pause_s):
+            began = time.monotonic()
+            demands = self._demands()
+            cut = self._make_cut(confirm=any(demand.confirmation for demand in demands.values()))
+            is_busy = self._append(cut, demands) if cut else True
+            took_s = time.monotonic() - began
+            if cut and not cut.unreadable:
+                self._watchdog.tick(took_s + pause_s)
+            pause_s = max((_BUSY_S if is_busy else _IDLE_S) - took_s, _BUSY_S / 4)
 
-    def _make_cut(self) -> Cut:
-        asked = _monotonic()
-        try:
-            topics, unreadable, trouble = self._watermarks.read(), [], None
-        except Unreadable as error:
-            topics, unreadable, trouble = {}, error.names[:100], str(error)
-        if bool(trouble) != bool(self._trouble):
-            log.warning("%s", f"Decisions are waiting: {trouble}" if trouble else "All partitions can be read again")
-        self._trouble = trouble
-        return Cut(self._maker, asked, _monotonic(), int(wallclock.now()), topics, unreadable)
+    def _make_cut(self, confirm: bool) -> Cut | None:
+        asked = monotonic_us()
+        survey = self._outages.survey(confirm)
+        if survey is None:
+            return None
+        answered = monotonic_us()
+        disagreement = self.disagreement
+        topics = {
+            topic: replace(marks, fingerprint=self._fingerprints.get(topic, 0))
+            for topic, marks in survey.topics.items()
+        }
+        return Cut(
+            self._maker,
+            asked,
+            answered,
+            wall=int(wallclock.now()),
+            topics={} if disagreement else topics,
+            unreadable=survey.unreadable,
+            grace_us=self._cluster.connection.grace_us,
+            grace_left_us=max(self._outages.grace_ends_us - answered, 0),
+            confirmed=survey.confirmed,
+            disagreement=disagreement,
+        )
 
-    def _append(self, cut: Cut) -> bool:
-        """Skips the shards for which the cut would change nothing. Says whether any is busy."""
-        now, needs, busy = time.monotonic(), self._needs(), False
-        entry, copies = encode_entry(cut), []
-        self._last = {shard: last for shard, last in self._last.items() if shard in needs}
-        for shard, waiting in needs.items():
-            sent_at, topics = self._last.get(shard, (now, None))
-            wanted = cut.topics != topics or (waiting and not cut.unreadable)
-            if wanted or now - sent_at >= _HEARTBEAT_S:
-                copies.append(Outgoing(self._topic, entry, partition=shard))
-                self._last[shard] = now, cut.topics
-            busy |= wanted
+    def _append(self, cut: Cut, demands: Mapping[int, Demand]) -> bool:
+        """Says whether any shard has work in hand."""
+        self._sent = {shard: sent for shard, sent in self._sent.items() if shard in demands}
+        whole, brief = encode_entry(cut), encode_entry(_brief(cut))
+        wanted = [shard for shard, demand in demands.items() if _is_wanted(cut, self._sent.get(shard), demand)]
+        records = []
+        for shard in demands:
+            last = self._sent.get(shard)
+            if last and shard not in wanted and cut.asked - last.cut.asked < _HEARTBEAT:
+                continue
+            if last and _may_be_brief(cut, last.whole):
+                self._sent[shard] = _Sent(cut, last.whole)
+                records.append(Outgoing(self._cluster.topic("shards"), brief, partition=shard))
+            else:
+                self._sent[shard] = _Sent(cut, cut)
+                records.append(Outgoing(self._cluster.topic("shards"), whole, partition=shard))
+        self._deliver(records)
+        return bool(wanted)
+
+    def _deliver(self, records: list[Outgoing]) -> None:
+        began_s = self._clock.now_s
+        explain_at_s = began_s + _EXPLAIN_EVERY_S
+
+        def while_waiting() -> None:
+            nonlocal explain_at_s
+            if self._clock.now_s >= explain_at_s:
+                self._explain_refusal()
+                explain_at_s = self._clock.now_s + _EXPLAIN_EVERY_S
+
         with self._watchdog.watching("writing cuts"):
-            if not self._sender.try_to_deliver(copies, self._tick_if_kafka_answers):
+            if not self._sender.try_to_deliver(records, while_waiting):
                 # Shards trust one maker's cuts to be in order, each in the log before the next was asked for.
-                self._maker, self._last = secrets.randbits(63), {}
-        return busy
+                self._maker = _new_maker()
+                self._sent = {}
+        if self._clock.now_s - began_s >= OUTAGE_S:
+            self._outages.note_outage("Kafka was slow to take a write")
 
-    def _tick_if_kafka_answers(self) -> None:
-        if not self._make_cut().unreadable:
-            self._watchdog.tick(1)
+    def _explain_refusal(self) -> None:
+        with suppress(Unreadable):
+            cause = replicas_out_of_sync(self._cluster)
+            log.warning("Decisions are waiting: Kafka is not taking writes%s", f", and {cause}" if cause else "")
+            self._watchdog.tick(_EXPLAIN_EVERY_S)
 
 
-def _monotonic() -> int:
-    return time.monotonic_ns() // 1000
+def _new_maker() -> int:
+    return secrets.randbits(32)
+
+
+def _brief(cut: Cut) -> BriefCut:
+    highs = [cut.topics[topic].highs for topic in sorted(cut.topics)]
+    return BriefCut(cut.maker, cut.asked, cut.answered, cut.wall, highs)
+
+
+def _is_wanted(cut: Cut, last: _Sent | None, demand: Demand) -> bool:
+    """Whether the cut would change anything in the shard."""
+    if last is None or _outline(cut) != _outline(last.whole):
+        return True
+    return bool(cut.topics) and (demand.cuts or cut.topics != last.cut.topics)
+
+
+def _may_be_brief(cut: Cut, whole: Cut) -> bool:
+    return not cut.confirmed and cut.asked - whole.asked < _WHOLE_EVERY and _outline(cut) == _outline(whole)
+
+
+def _outline(cut: Cut) -> object:
+    """All that a brief cut cannot say."""
+    shapes = {topic: (marks.topic_id, marks.lows) for topic, marks in cut.topics.items()}
+    grace_ends = cut.grace_left_us and cut.answered + cut.grace_left_us
+    return shapes, cut.unreadable, cut.disagreement, grace_ends

@@ -1,63 +1,109 @@
 """Turns each fetched batch into envelopes. It is at least once: a shard drops the offsets that it has had."""
 
 import asyncio
-from collections.abc import AsyncIterator
+import logging
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
 from typing import NoReturn
 
 from streams.config.file import Config
-from streams.ingest.columns import Parsed, parse_items
+from streams.engine.log import Envelope
+from streams.ingest.columns import Parsed
+from streams.ingest.decoders import RegistryAway
 from streams.ingest.definitions import parse_definitions
 from streams.ingest.labels import Codebook
-from streams.ingest.mapping import read_columns
-from streams.ingest.routing import make_envelopes
+from streams.ingest.routing import encode_entry, make_envelopes
 from streams.kafka.cluster import Cluster
-from streams.kafka.writing import Outgoing, Sender
-from streams.model.arrays import join
+from streams.kafka.reading import Stalled, read_ranges
+from streams.kafka.watermarks import Unreadable, high_watermark
+from streams.kafka.writing import Outgoing
+from streams.model.arrays import Structs, join
 from streams.model.records import Records
 from streams.worker.batches import Batch, Fetched
+from streams.worker.outbox import Outbox
 from streams.worker.watchdog import Watchdog
 
+log = logging.getLogger(__name__)
+
 _JOINED_ITEMS = 64_000
+_REGISTRY_RETRY_S = 1.0
 
 
 class Ingest:
     def __init__(self, cluster: Cluster, config: Config, shards: int, watchdog: Watchdog) -> None:
-        self._cluster, self._config, self._shards, self._watchdog = cluster, config, shards, watchdog
-        self._sender = Sender(cluster, timeout_s=0)
-        self._outbox: asyncio.Queue[tuple[list[Outgoing], Batch | None]] = asyncio.Queue(1)
+        self._cluster = cluster
+        self._shards = shards
+        self._watchdog = watchdog
+        self._readers = {topic: config.reader(topic) for topic in config.event_topics}
+        self._outbox = Outbox(cluster, watchdog)
+        self.may_read = asyncio.Event()
+        """Clear while the workers disagree."""
 
     async def parse(self, batch: Batch) -> None:
         """Leaves its envelopes to `send`, so that the next batch is parsed while the broker takes this one."""
+        await self.may_read.wait()
         with self._watchdog.watching("ingest") as beat:
-            async for records, parsed in self._in_ranges(batch.fetched):
-                envelopes = [
-                    Outgoing(self._cluster.topic("shards"), envelope, partition=shard)
-                    for shard, envelope in make_envelopes(records, parsed, self._shards)
-                ]
-                await self._outbox.put((envelopes, batch if records.end == batch.fetched.end else None))
+            async for records, parsed in self._in_ranges(batch.fetched, beat):
+                is_last = records.end == batch.fetched.end
+                await self._outbox.put(self._envelopes(records, parsed), batch.done if is_last else None)
                 beat()
+        batch.release()
 
     async def send(self) -> NoReturn:
-        """In order. A batch is done only when its last envelope is in Kafka."""
-        while True:
-            envelopes, finished = await self._outbox.get()
-            with self._watchdog.watching("sending envelopes"):
-                await asyncio.to_thread(self._sender.deliver, envelopes)
-            if finished:
-                finished.done()
-                finished.release()
+        await self._outbox.send()
 
-    async def _in_ranges(self, fetched: Fetched) -> AsyncIterator[tuple[Records, Parsed]]:
+    async def send_definitions_again(self, start: int) -> None:
+        """From that offset on, for a shard whose envelopes of them expired before it was opened."""
+        source = self._cluster.topic("experiments"), 0
+        with suppress(Unreadable, Stalled):  # the shard will go on asking
+            end = await asyncio.to_thread(high_watermark, self._cluster, *source)
+            missed = read_ranges(self._cluster, {source: (start, end)}, batch=500)
+            while records := await asyncio.to_thread(next, missed, None):
+                await self._outbox.put(self._envelopes(records, parse_definitions(records)))
+
+    def _envelopes(self, records: Records, parsed: Parsed) -> list[Outgoing]:
+        topic = self._cluster.topic("shards")
+        return [Outgoing(topic, each, partition=shard) for shard, each in make_envelopes(records, parsed, self._shards)]
+
+    async def _in_ranges(self, fetched: Fetched, beat: Callable[[], None]) -> AsyncIterator[tuple[Records, Parsed]]:
         """Slices of events are parsed one by one and then joined, since larger envelopes cost less."""
-        topic, partition, start = fetched.topic, fetched.partition, fetched.start
-        if topic == self._cluster.topic("experiments"):
+        if fetched.topic == self._cluster.topic("experiments"):
             for records in fetched.slices():
                 yield records, parse_definitions(records)
             return
-        sources, codebook, tables = self._config.sources_of(topic), Codebook(), []
+        start = fetched.start
+        codebook = Codebook()
+        tables = []
         for records in fetched.slices():
-            tables.append(parse_items(read_columns(records, sources), codebook))
+            try:
+                tables.append(self._readers[records.topic].items(records, codebook))
+            except RegistryAway as error:
+                await self._announce_wait(fetched, start, error)
+                tables.append(await self._once_the_registry_is_back(records, codebook, beat))
             if records.end == fetched.end or sum(map(len, tables)) >= _JOINED_ITEMS:
-                yield Records(topic, partition, start, records.end), Parsed(codebook.labels, join(tables))
-                start, codebook, tables = records.end, Codebook(), []
+                yield (
+                    Records(fetched.topic, fetched.partition, start, records.end),
+                    Parsed(codebook.labels, join(tables)),
+                )
+                start = records.end
+                codebook = Codebook()
+                tables = []
             await asyncio.sleep(0)
+
+    async def _announce_wait(self, fetched: Fetched, sent_to: int, error: RegistryAway) -> None:
+        """To every shard, since all of them wait for this partition."""
+        log.warning("Decisions are waiting: %s", error)
+        notice = Envelope(fetched.topic, fetched.partition, sent_to, sent_to, held_up_by="the schema registry")
+        topic = self._cluster.topic("shards")
+        await self._outbox.put([Outgoing(topic, encode_entry(notice), partition=at) for at in range(self._shards)])
+
+    async def _once_the_registry_is_back(
+        self, records: Records, codebook: Codebook, beat: Callable[[], None]
+    ) -> Structs:
+        while True:
+            await asyncio.sleep(_REGISTRY_RETRY_S)
+            beat()
+            with suppress(RegistryAway):
+                items = await asyncio.to_thread(self._readers[records.topic].items, records, codebook)
+                log.warning("The schema registry answers again")
+                return items

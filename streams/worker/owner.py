@@ -15,16 +15,17 @@ from msgspec.structs import replace
 from streams.engine.log import Entry
 from streams.engine.policy import Policy
 from streams.engine.shard import Shard
-from streams.errors import Failure, NewerFormat
+from streams.errors import Failure
 from streams.ingest.routing import decode_entry
 from streams.kafka.cluster import Cluster
 from streams.kafka.reading import Stalled, read_ranges
-from streams.kafka.watermarks import Unreadable, high_watermark
+from streams.kafka.watermarks import Unreadable, WatermarkReader, high_watermark
 from streams.kafka.writing import Interrupted
 from streams.model.records import Records
 from streams.output.rendering import render
 from streams.worker.batches import Batch
 from streams.worker.commit import Committer
+from streams.worker.cuts import Demand
 from streams.worker.database import Damaged
 from streams.worker.result_log import ResultLog
 from streams.worker.table import TablePartition
@@ -54,7 +55,8 @@ class ShardOwner:
         self._uncommitted: Callable[[], None] | None = None
         self._commit_due = 0.0
         self.is_open = False
-        self.needs_cuts = True
+        self.demand = Demand(cuts=True)
+        self.lacks_definitions_from: int | None = None
 
     def submit(self, batch: Batch) -> None:
         self._batches.put_nowait(batch)
@@ -69,7 +71,9 @@ class ShardOwner:
                     except (Interrupted, Stalled, Unreadable, Damaged) as error:
                         log.warning("Shard %d will be opened again: %s", self._number, error)
                         self.is_open = False
-                        self.needs_cuts = True
+                        self._beat()
+                        self.demand = Demand(cuts=True)
+                        self.lacks_definitions_from = None
                         self._uncommitted = None
                         is_damaged = isinstance(error, Damaged)
                         await self._blocking(self._partition.wipe if is_damaged else self._partition.close)
@@ -81,8 +85,7 @@ class ShardOwner:
     async def _serve(self) -> None:
         self._committer = await self._blocking(Committer, self._cluster, self._partition, self._beat)
         self._shard = Shard(self._partition, self._policy)
-        if self._shard.position > await self._blocking(high_watermark, self._cluster, *self._log):
-            raise Failure(f"{self._log[0]} was recreated or has lost records: start workers under a new --name")
+        await self._blocking(self._check_log_reaches, self._shard.position)
         self.is_open = True
         read_to = self._shard.position
         while True:
@@ -99,10 +102,22 @@ class ShardOwner:
                 await self._fold(records)
             read_to = max(read_to, batch.fetched.end)
             self._uncommitted = batch.done
-            if self.needs_cuts and not self._shard.needs_cuts:
+            if self.demand.cuts and not self._shard.needs_cuts:
                 self._commit_due = 0  # all is counted, so waiting would make the commit no larger
-            self.needs_cuts = self._shard.needs_cuts
+            self.demand = Demand(self._shard.needs_cuts, self._shard.doubts_watermarks)
+            self.lacks_definitions_from = self._shard.lacks_definitions_from
             await self._pause()
+
+    def _check_log_reaches(self, position: int) -> None:
+        topic, shard = self._log
+        if high_watermark(self._cluster, topic, shard) >= position:
+            return
+        topics, is_unanimous = WatermarkReader(self._cluster.fresh(), [topic]).read_afresh()
+        if topics[topic].highs[shard] >= position:
+            return
+        if not is_unanimous:
+            raise Unreadable([f"{topic}/{shard}"], "the brokers differ on who leads it")
+        raise Failure(f"{topic} was recreated or has lost records: start workers under a new --name")
 
     async def _catch_up(self, start: int, end: int) -> None:
         """Read again what was folded but not committed when the shard was last open."""
@@ -116,11 +131,8 @@ class ShardOwner:
 
     def _entries(self, records: Records) -> Iterator[tuple[int, Entry]]:
         for offset, value in zip(records.offsets, records.values, strict=True):
-            try:
-                entry = decode_entry(value)
-            except NewerFormat:
-                raise
-            except Failure:
+            entry = decode_entry(value)
+            if entry is None:
                 self._committer.strays.note(records.topic, offset)
             else:
                 yield offset, entry

@@ -25,7 +25,7 @@ import sys
 from streams.kafka import cluster
 from streams.kafka import stranding
 stranding._EVERY_S = stranding._CONNECT_S = 1
-left = {{"Ingest", "CutTimer", "Actor", "Actor._join", "Follower._connect"}}
+left = {{"Outbox", "CutTimer", "Actor", "Actor._join", "Follower._connect"}}
 settings = cluster.Cluster._settings
 def first_is_dead(self, own):
     frames = sys._getframe(2), sys._getframe(3)
