@@ -13,7 +13,9 @@ from streams.experiments import life_cycle
 from streams.ingest.definitions import parse_definitions
 from streams.ingest.mapping import parse_records
 from streams.ingest.routing import decode_entry, make_envelopes
+from streams.model import codec
 from streams.model.definitions import encode_definition
+from streams.model.messages import Status
 from streams.model.records import Records
 from streams.model.time import Time, format_time
 from streams.output.rendering import render
@@ -61,7 +63,8 @@ class Driver:
         self.change(lambda catalog, now: life_cycle.apply(catalog, wanted, restart, now))
 
     def change(self, plan):
-        changes = plan(life_cycle.Catalog(self.definitions, self.statuses), micros(self.now))
+        statuses = {name: codec.from_plain(status, Status) for name, status in self.statuses.items()}
+        changes = plan(life_cycle.Catalog(self.definitions, statuses), micros(self.now))
         for verb, definition in changes if isinstance(changes, list) else [changes]:
             if verb != "unchanged":
                 self.definitions[definition.experiment] = definition
@@ -71,8 +74,7 @@ class Driver:
         log = self.logs[topic][partition][start:end]
         stamps, values = [stamp for stamp, _ in log], [value for _, value in log]
         records = Records(topic, partition, start, end, range(start, end), stamps, [None] * len(log), values)
-        sources = self.config.sources_of(topic)
-        parsed = parse_definitions(records) if topic == DEFINITIONS else parse_records(records, sources)
+        parsed = parse_definitions(records) if topic == DEFINITIONS else self.config.reader(topic).parse(records)
         return [decode_entry(value) for _, value in make_envelopes(records, parsed, shards=1)]
 
     def deliver(self, but=()):
@@ -111,14 +113,19 @@ class Driver:
 
     def publish_reports(self, reports):
         for kind, _, values, _ in render(reports, "armwatch", 0):
-            self.messages[kind] += map(orjson.loads, values)
+            self.messages[kind] += [value and orjson.loads(value) for value in values]
+
+    def finish(self):
+        self.shard.finish()
+        self.commit()
+        return self
 
     def reopen(self):
         self.shard = Shard(self.store, self.policy)
 
     @property
     def statuses(self):
-        return {status["experiment"]: status for status in self.messages["status"]}
+        return {status["experiment"]: status for status in self.messages["status"] if status}
 
     @property
     def status(self):
@@ -127,6 +134,10 @@ class Driver:
     @property
     def counts(self):
         return tuple(self.status["comparisons"][0]["counts"].values())
+
+    @property
+    def problems(self):
+        return [problem["code"] for problem in self.status["problems"]]
 
     @property
     def decisions(self):

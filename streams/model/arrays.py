@@ -25,8 +25,23 @@ def group_ends(values: Ints) -> Ints:
     return differs.nonzero()[0]
 
 
-def join(tables: list[Structs]) -> Structs:
+def concatenate(tables: list[Structs]) -> Structs:
     """`np.concatenate` for tables of one type, which it would otherwise copy field by field."""
     if len(tables) == 1:
         return tables[0]
     return np.concatenate([table.view(np.uint8) for table in tables]).view(tables[0].dtype)
+
+
+join = concatenate
+
+
+def spans(starts: Ints, sizes: Ints) -> Ints:
+    """The ranges from each start, of each size, end to end."""
+    return np.asarray(np.arange(sizes.sum()) + (starts - sizes.cumsum() + sizes).repeat(sizes))
+
+
+def grouping_order(labels: Ints) -> Ints:
+    """The stable order that sorts `labels`."""
+    if len(labels) and labels.max() - (least := labels.min()) <= 0xFFFF:
+        labels = (labels - least).astype(np.uint16)  # NumPy sorts 16-bit keys in linear time
+    return labels.argsort(kind="stable")

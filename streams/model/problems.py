@@ -75,6 +75,11 @@ KINDS = {
         "none of {joined} joined events has matched any of its {units} enrolled units yet",
         "if some should have, `armwatch check` compares the ids of events and exposures",
     ),
+    "some_rejected": Kind(
+        False,
+        "over a tenth of its latest {what} were rejected: {rejects}",
+        "mend the producer or the mapping, or list an arm that is not under test in ignore_arms",
+    ),
     "metric_misspelt": Kind(
         False, "no event has had the metric {metric!r}, while some have had {other!r}", "mend `metrics`, and restart"
     ),

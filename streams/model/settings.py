@@ -12,7 +12,7 @@ from msgspec import Meta, Struct, field
 from msgspec.structs import fields, force_setattr, replace
 
 from streams.model import limits
-from streams.model.names import check_name, suggest
+from streams.model.names import check_name, find, suggest
 from streams.model.time import DAY, SECOND, Duration, Rate, Time
 
 Split = dict[str, int | float]
@@ -49,8 +49,9 @@ class Settings(Struct, frozen=True, dict=True):
     metrics: Annotated[tuple[str, ...], Meta(max_length=limits.METRICS)] = ()
     margin: Annotated[float, Meta(ge=0, le=1000)] = 0.0
     count: Literal["units", "events"] = "units"
-    lateness_us: Duration = field(name="lateness", default=Duration(2 * SECOND))
-    settle_us: Duration = field(name="settle", default=Duration(30 * SECOND))
+    # Factories, because msgspec cannot put such a default in a JSON schema.
+    lateness_us: Duration = field(name="lateness", default_factory=lambda: Duration(2 * SECOND))
+    settle_us: Duration = field(name="settle", default_factory=lambda: Duration(30 * SECOND))
     start: Time | None = None
     ramp: Annotated[tuple[Step, ...], Meta(max_length=limits.RAMP_STEPS)] = ()
     baseline: Rate | None = None
@@ -102,8 +103,18 @@ class Settings(Struct, frozen=True, dict=True):
         split = self.ramp[phase - 1].split if phase else self.split
         return tuple(map(float, split.values())) if isinstance(split, dict) else (1.0,) * len(split)
 
+    @cached_property
+    def ratios(self) -> list[float]:
+        """Each arm's traffic over control's: those of phase 0, then those of phase 1, and so on."""
+        splits = map(self.weights_in, range(len(self.ramp) + 1))
+        return [weight / weights[0] if weights[0] else math.inf for weights in splits for weight in weights]
+
     def phase_at(self, time: int) -> int:
         return sum(step.start <= time for step in self.ramp)
+
+    def ignores(self, arm: str) -> bool:
+        index = find(arm, self.arms + self.ignore_arms)
+        return index is not None and index >= len(self.arms)
 
     def metric_name(self, metric: int) -> str | None:
         return self.metrics[metric] if self.metrics else None

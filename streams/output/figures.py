@@ -2,34 +2,37 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 import monitor
 from streams.engine.reports import READING, Trace
-from streams.model.arrays import Ints, Structs, join
+from streams.model.arrays import Ints, Structs, concatenate
+from streams.model.messages import Figures
 from streams.output.distinct import dictionary_encode
 
 Json = dict[str, Any]
+Value = TypeVar("Value")
 
 _CASE = np.dtype([*READING.descr[1:], ("alpha", "<f8"), ("phi", "<f8"), ("baseline", "<i8")])
 """All that the figures depend on: a reading less its time, and three settings."""
+_SETTINGS = np.dtype(_CASE.descr[-3:])
 
 
-def figures(traces: Sequence[Trace]) -> Iterator[list[Json]]:
+def figures(traces: Sequence[Trace]) -> Iterator[list[Figures]]:
     """For each trace, the figures of each of its readings. They may be shared, so do not change them."""
     distinct, codes = distinct_figures(traces)
     return ([distinct[code] for code in own] for own in by_trace(traces, codes.tolist()))
 
 
-def distinct_figures(traces: Sequence[Trace]) -> tuple[list[Json], Ints]:
+def distinct_figures(traces: Sequence[Trace]) -> tuple[list[Figures], Ints]:
     """The figures, and each reading's index among them. Young runs pass through the same small counts."""
     if not traces:
         return [], np.empty(0, np.int64)
-    readings = join([trace.readings for trace in traces])
+    readings = concatenate([trace.readings for trace in traces])
     all_settings = [trace.run.settings for trace in traces]
-    terms = np.array([(each.alpha_each, each.phi, bool(each.baseline)) for each in all_settings], _CASE.descr[-3:])
+    terms = np.array([(each.alpha_each, each.phi, each.baseline is not None) for each in all_settings], _SETTINGS)
     cases = np.empty((len(readings), _CASE.itemsize // 8), np.int64)
     cases[:, :-3] = readings.view(np.int64).reshape(len(readings), -1)[:, 1:]
     cases[:, -3:] = terms.view(np.int64).reshape(-1, 3).repeat([len(trace.readings) for trace in traces], axis=0)
@@ -37,22 +40,23 @@ def distinct_figures(traces: Sequence[Trace]) -> tuple[list[Json], Ints]:
     return _figures(np.frombuffer(b"".join(distinct), _CASE)), codes
 
 
-def by_trace(traces: Sequence[Trace], for_each_reading: list[Any]) -> Iterator[list[Any]]:
+def by_trace(traces: Sequence[Trace], for_each_reading: list[Value]) -> Iterator[list[Value]]:
     edges = np.cumsum([0, *(len(trace.readings) for trace in traces)]).tolist()
     return (for_each_reading[start:end] for start, end in pairwise(edges))
 
 
-def _figures(cases: Structs) -> list[Json]:
-    columns = [cases[name].tolist() for name in ("control", "treatment", "log_e", "alpha")]
+def _figures(cases: Structs) -> list[Figures]:
+    columns = [cases[name].tolist() for name in ("control", "treatment", "log_e", "alpha", "expected")]
     found = [
-        {
-            "counts": {"control": control, "treatment": treatment},
-            "log_e": log_e,
-            "p_value": p_value,
-            "alpha": alpha,
-            "intervals": {"control": (a0, a1), "treatment": (b0, b1), "difference": (d0, d1), "ratio": (r0, r1)},
-        }
-        for control, treatment, log_e, alpha, p_value, a0, a1, b0, b1, d0, d1, r0, r1 in zip(
+        Figures(
+            counts={"control": control, "treatment": treatment},
+            log_e=log_e,
+            p_value=p_value,
+            alpha=alpha,
+            intervals={"control": (a0, a1), "treatment": (b0, b1), "difference": (d0, d1), "ratio": (r0, r1)},
+            expected_treatment=expected,
+        )
+        for control, treatment, log_e, alpha, expected, p_value, a0, a1, b0, b1, d0, d1, r0, r1 in zip(
             *columns, np.exp(-cases["peak"]).tolist(), *_interval_ends(cases), strict=True
         )
     ]
@@ -60,12 +64,15 @@ def _figures(cases: Structs) -> list[Json]:
     if len(alone):
         own = cases[alone]
         ends = np.column_stack(monitor.interval(own["treatment"], own["alpha"], own["phi"])).tolist()
-        for index, (count, expected), both in zip(alone, own[["treatment", "expected"]].tolist(), ends, strict=True):
-            found[index] |= {"counts": {"treatment": count}, "intervals": {"treatment": both}, "expected": expected}
+        for index, (low, high) in zip(alone.tolist(), ends, strict=True):
+            each = found[index]
+            each.counts = {"treatment": each.counts["treatment"]}
+            each.intervals = {"treatment": (low, high)}
+            each.expected = each.expected_treatment or 0.0
     return found
 
 
-def _interval_ends(cases: Structs) -> list[list[float]]:
+def _interval_ends(cases: Structs) -> list[list[Any]]:
     """Of control, treatment, difference and ratio. The last two describe the current phase alone."""
     ratio = np.where(cases["ratio"] > 0, cases["ratio"], 1.0)
     now = monitor.compare(cases["phase_control"], cases["phase_treatment"], cases["alpha"], cases["phi"], ratio)
@@ -74,5 +81,7 @@ def _interval_ends(cases: Structs) -> list[list[float]]:
     if ramped.any():
         whole = monitor.compare(*(cases[name][ramped] for name in ("control", "treatment", "alpha", "phi")))
         ends[:4, ramped] = *whole.control, *whole.treatment
-    rows: list[list[float]] = ends.tolist()
+    rows: list[list[Any]] = ends.tolist()
+    for unbounded in np.isinf(ends[-1]).nonzero()[0].tolist():
+        rows[-1][unbounded] = None
     return rows

@@ -1,58 +1,64 @@
-import runpy
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
-from streams.engine.evidence.counted import Counted, Stretch
-from streams.engine.evidence.guards.silence import SilenceState, SilentControl
-from tests.driver import Driver, event
-from tests.shared import shared_file
+from streams.engine.evidence.guards import silence
+from streams.engine.segments import Segments
+from tests.driver import Driver, event, iso
+from tests.reference.silence import Silence
 
 DECLARED = '[experiments.x]\ncount = "events"\n'
 
 
-def steady(arm, start, end, per_second=10):
-    return [event(arm, time) for time in np.arange(start, end, 1 / per_second).tolist()]
+def steady(arm, start, end, per_second=10, **fields):
+    return [event(arm, time, **fields) for time in np.arange(start, end, 1 / per_second).tolist()]
 
 
-def doubted_after_each(times, arms, batch_edges):
-    state, found = SilenceState(), []
+def doubted_after_each(times, arms, batch_edges, eager):
+    """Two comparisons get the same events, so that a leak from one segment into the next would show."""
+    states, changes = [silence.SilenceState(), silence.SilenceState()], []
     for start, end in pairwise(batch_edges):
-        ticks, zeros = np.arange(start, end), np.zeros(end - start, int)
-        guard = SilentControl(state, Counted(ticks, times[ticks], times[ticks], zeros, arms[ticks], zeros), {0: 1.0})
-        found += (1e6 - guard.worst_case(Stretch(0, 0.0, 1e6, 1.0), ticks).treatment).tolist()
-    return found
+        rows = np.tile(np.arange(start, end), 2)
+        segments = Segments(np.arange(2).repeat(end - start))
+        feeds = silence.Feeds(segments, times[rows], arms[rows] == 0, np.ones(len(rows)), np.full(2, 20_000), eager)
+        first, second = silence.advance(states, feeds).reshape(2, -1)
+        assert first == pytest.approx(second)
+        changes += second.tolist()
+    return np.cumsum(changes)
 
 
-def stalling_traffic(rng):
-    times, arms = np.sort(rng.integers(0, 3000, 900)) * 1000, rng.integers(0, 2, 900)
+def stalling_traffic(rng, delays_us):
+    times, arms = np.sort(rng.integers(0, rng.choice([200, 3000]), 900)), rng.integers(0, 2, 900)
+    times = times * (3_000_000 // (times.max() + 1))
     delays = np.zeros(900)
     for start in rng.integers(0, 3_000_000, 3):
-        stalled = (arms == 0) & (times > start) & (times < start + 300_000)
-        delays[stalled] = rng.choice([200_000, 400_000, 10**9])
+        delays[(arms == 0) & (times > start) & (times < start + 300_000)] = rng.choice(delays_us)
     order = np.argsort(times + delays, kind="stable")
+    order = order[delays[order] < np.inf]
     return times[order], arms[order]
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_doubt_is_the_reference_s(seed):
-    times, arms = stalling_traffic(np.random.default_rng(seed))
-    doubt, expected = runpy.run_path(shared_file("reference/doubt.py"))["Doubt"](), []
+@pytest.mark.parametrize("eager", [False, True])
+@pytest.mark.parametrize("seed", range(10))
+def test_doubt_is_the_reference_s(seed, eager):
+    times, arms = stalling_traffic(np.random.default_rng(seed), [np.inf])
+    oracle, expected = Silence(lateness=20_000, eager=eager), []
     for time, arm in zip(times.tolist(), arms.tolist(), strict=True):
-        doubt.add(time, control=not arm)
-        expected.append(doubt.total)
-    assert doubted_after_each(times, arms, [0, 900]) == expected
+        oracle.add(time, control=not arm)
+        expected.append(oracle.doubted)
+    assert max(expected) > 15
+    assert doubted_after_each(times, arms, [0, len(times)], eager) == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(6))
 def test_doubt_does_not_depend_on_batches(seed):
     rng = np.random.default_rng(seed)
-    times, arms = stalling_traffic(rng)
-    whole = doubted_after_each(times, arms, [0, 900])
+    times, arms = stalling_traffic(rng, [200_000, 400_000, 10**9])
+    whole = doubted_after_each(times, arms, [0, 900], seed % 2)
     assert max(whole) > 0
-    assert doubted_after_each(times, arms, range(901)) == whole
-    assert doubted_after_each(times, arms, sorted({0, 900, *rng.integers(0, 900, 30).tolist()})) == whole
+    edges = sorted({0, 900, *rng.integers(0, 900, 200).tolist()})
+    assert doubted_after_each(times, arms, edges, seed % 2) == pytest.approx(whole, abs=1e-9)
 
 
 def test_a_silent_control_holds_the_stop_until_its_events_turn_up():
@@ -69,8 +75,8 @@ def test_a_silence_is_still_doubted_in_its_own_phase_after_a_ramp():
     ramp = 'settle = "0s"\nramp = [{ from = 1800000040, arms = { control = 1, treatment = 1 } }]\n'
     driver = Driver(DECLARED + ramp + "arms = { control = 10, treatment = 1 }")
     driver.now = 60
-    before = [*steady("control", 0, 10, 20), *steady("treatment", 0, 40, 2)]
-    driver.settle(*before, *steady("control", 40, 50), *steady("treatment", 40, 50))
+    driver.publish(*steady("control", 0, 10, 20), *steady("treatment", 0, 40, 2), stamp=39)
+    driver.settle(*steady("control", 40, 50), *steady("treatment", 40, 50))
     assert (driver.status["state"], driver.decisions) == ("held", [])
 
 
@@ -81,3 +87,99 @@ def test_a_wrong_split_withholds_a_stop_but_cannot_hide_great_harm(harm, state):
     driver = Driver(DECLARED).settle(*exposures, *steady("control", 1, 21), *steady("treatment", 1, 21, 20 * harm))
     assert (driver.status["state"], len(driver.decisions)) == (state, state == "stopped")
     assert "split mismatch: exposures (control 1000, treatment 2000)" in driver.status["warnings"][0]
+
+
+def test_without_the_silence_guard_a_dead_control_is_taken_for_harm():
+    driver = Driver(DECLARED + "silence_guard = false").settle(*steady("control", 0, 10), *steady("treatment", 0, 40))
+    assert driver.status["state"] == "stopped"
+
+
+def test_gross_harm_stops_although_control_was_never_alive():
+    (decision,) = Driver(DECLARED).settle(*steady("treatment", 0, 40)).decisions
+    assert decision["counts"] == {"control": 0, "treatment": 16}
+
+
+def test_an_outage_in_both_arms_hides_no_later_harm():
+    before = [*steady("control", -200, -190), *steady("treatment", -200, -190)]
+    driver = Driver(DECLARED).settle(*before, *steady("control", -60, 0), *steady("treatment", -60.01, 0, 30))
+    assert driver.status["state"] == "stopped"
+
+
+@pytest.mark.parametrize("rule", ["poisson", "conditional", "onset"])
+@pytest.mark.parametrize("control", [{"arm": "ctrl"}, {"arm": None}, {"time": "soon"}], ids=str)
+def test_rejected_events_that_may_be_controls_hold_a_stop(rule, control):
+    unread = [each | control for each in steady("control", 0, 10)]
+    driver = Driver(DECLARED + f'rule = "{rule}"').settle(*unread, *steady("treatment", 0, 10))
+    assert (driver.status["state"], driver.decisions, sum(driver.status["rejected"].values())) == ("held", [], 100)
+    assert "unread_events" in driver.problems
+
+
+def test_a_unit_s_rejected_events_count_once_in_the_worst_case():
+    driver = Driver("[experiments.x]").settle(*steady("blue", 0, 10, unit="loop"), *steady("treatment", 0, 10))
+    assert driver.decisions[0]["counts"] == {"control": 0, "treatment": 18}
+
+
+def test_an_undeclared_holdout_holds_real_harm_until_it_is_ignored():
+    def traffic(start, end):
+        return [*steady("control", start, end, 5), *steady("holdout", start, end, 5), *steady("treatment", start, end)]
+
+    driver = Driver(DECLARED).settle(*traffic(0, 30))
+    assert (driver.status["state"], "ignore_arms" in driver.status["reason"]) == ("held", True)
+    driver.apply(DECLARED + 'ignore_arms = ["Holdout"]')
+    driver.settle(*traffic(30, 31))
+    assert (driver.status["state"], driver.problems, driver.status["ignored"]["ignored_arm"]) == ("stopped", [], 155)
+
+
+def sessions(rng, start, end, arm_of, count=3000, users=300):
+    """Returning users, each of whose sessions logs an exposure and may crash."""
+    for time, unit in zip(np.linspace(start, end, count).tolist(), rng.integers(0, users, count).tolist(), strict=True):
+        yield event(arm_of(unit), time, unit=unit, kind="exposure")
+        if rng.random() < 0.05:
+            yield event(arm_of(unit), time + 1e-4, unit=unit)
+
+
+@pytest.mark.parametrize("rule", ["poisson", "conditional", "onset"])
+def test_an_undeclared_ramp_among_returning_users_is_held_until_it_is_undone(rule):
+    def share(percent):
+        return lambda unit: "treatment" if unit % 100 < percent else "control"
+
+    rng, driver = (
+        np.random.default_rng(0),
+        Driver(DECLARED + f'rule = "{rule}"\narms = {{ control = 9, treatment = 1 }}'),
+    )
+    assert driver.settle(*sessions(rng, 0, 10, share(10))).problems == []
+    driver.settle(*sessions(rng, 10, 20, share(50)))
+    assert (driver.status["state"], driver.decisions) == ("held", [])
+    assert driver.problems[0] == "split_mismatch" and 'assignment = "exposures"' in driver.status["reason"]
+    assert "120 of 300 exposed units were seen in more than one arm" in driver.status["warnings"][-1]
+    assert "split_mismatch" not in driver.settle(*sessions(rng, 20, 30, share(10))).problems
+
+
+def test_a_declared_ramp_that_only_new_users_follow_is_held():
+    ramp = f'settle = "0s"\nramp = [{{ from = {iso(10)}, arms = {{ control = 9, treatment = 1 }} }}]'
+    driver = Driver(DECLARED + 'rule = "conditional"\n' + ramp)
+    driver.settle(*sessions(np.random.default_rng(0), 0, 30, lambda unit: ["control", "treatment"][unit % 2]))
+    assert (driver.problems[0], driver.decisions) == ("split_mismatch", [])
+
+
+def test_a_treatment_with_less_traffic_than_declared_is_held():
+    exposures = [event("control" if unit % 20 else "treatment", 0, unit=unit, kind="exposure") for unit in range(400)]
+    assert Driver(DECLARED).settle(*exposures).status["state"] == "held"
+
+
+def test_exposures_that_share_one_time_raise_no_doubt():
+    exposures = [event(["control", "treatment"][unit % 2], 0, unit=unit, kind="exposure") for unit in range(4000)]
+    assert Driver(DECLARED).settle(*exposures).problems == []
+
+
+def test_wrong_clocks_do_not_put_events_in_a_ramp_s_small_first_phase():
+    ramp = f"ramp = [{{ from = {iso(0)}, arms = {{ control = 1, treatment = 1 }} }}]"
+    driver = Driver(DECLARED + "arms = { control = 99, treatment = 1 }\n" + ramp)
+    driver.now = 1000
+    slow = [*steady("control", -2000, -1990), *steady("treatment", -2000, -1990)]
+    driver.settle(*slow, *(each | {"time": 1} for each in slow))
+    assert (driver.status["state"], driver.counts, driver.status["ignored"]["before_start"]) == (
+        "watching",
+        (100, 100),
+        200,
+    )

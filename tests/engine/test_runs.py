@@ -2,12 +2,14 @@ import math
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 import monitor
 from streams.engine.storage.rows import ENDED, HEAD
 from streams.errors import InputError
 from streams.experiments import life_cycle
-from tests.driver import Driver, event, iso, micros
+from streams.model.definitions import encode_definition
+from tests.driver import DEFINITIONS, Driver, event, iso, micros
 
 DECLARED = "[experiments.x]\n"
 WEEK = 7 * 86_400
@@ -30,7 +32,7 @@ def test_a_decision_has_the_figures_of_the_crossing_and_counting_goes_on():
     assert decision["intervals"]["difference"] == pytest.approx(expected.difference)
     assert decision["intervals"]["ratio"] == [pytest.approx(expected.rate_ratio.low), None]
     assert (decision["shadow"], decision["run"], decision["metric"]) == (False, 1, None)
-    assert f"{crossing} adverse events against 3" in decision["reason"]
+    assert f"{crossing} adverse events where 3 would be expected" in decision["reason"]
     assert (driver.status["state"], driver.counts) == ("stopped", (3, 70))
 
 
@@ -43,7 +45,7 @@ def test_a_better_treatment_shows_no_evidence():
 def test_a_unit_counts_once_for_each_metric_whatever_its_arm():
     driver = Driver(DECLARED + 'metrics = ["crash", "call"]').settle(
         event("control", 1, unit=7, metric="crash", id="a"),
-        event("control", 2, unit=8, metric="crash", id="a"),
+        event("control", 2, unit=7, metric="crash", id="a"),
         event("treatment", 3, unit="7", metric="crash"),
         event("treatment", 4, unit=7, metric="call"),
         event("treatment", 5, unit=7, metric="click"),
@@ -69,11 +71,11 @@ def test_an_arm_is_stopped_once_by_its_first_metric_on_its_share_of_alpha():
 
 
 def test_an_unknown_arm_is_rejected_and_named():
-    driver = Driver(DECLARED).settle(event("Treatment", 1), event("control", 1))
+    driver = Driver(DECLARED).settle(event("treatmnet", 1), event("control", 1))
     assert [(each["reason"], each["partition"], each["offset"]) for each in driver.messages["rejects"]] == [
         ("unknown_arm", 1, 0)
     ]
-    assert "'Treatment'" in driver.status["warnings"][-1]
+    assert "'treatmnet'" in driver.status["warnings"][-1]
 
 
 def test_sampled_estimates_come_as_counts_grow_by_two_percent():
@@ -220,3 +222,46 @@ def test_a_ramp_step_cannot_be_moved_removed_or_added_in_the_past(file):
     driver.now = 30
     with pytest.raises(InputError, match="only steps that are not in the past may be appended"):
         driver.apply(file)
+
+
+def test_a_run_that_was_swept_stays_ended_when_its_definition_is_amended():
+    config = DECLARED + f"until = {iso(10)}\n"
+    driver = Driver(config).settle(*burst("control", 3))
+    driver.cut(WEEK + 60)
+    amended = replace(driver.definitions["x"], settings=replace(driver.definitions["x"].settings, actions=("page",)))
+    driver.logs[DEFINITIONS][0].append((0, encode_definition(amended)))
+    driver.settle()
+    assert (driver.status["run"], driver.status["state"], driver.counts) == (1, "ended", (3, 0))
+
+
+def test_a_stop_in_shadow_is_followed_by_one_that_acts_once_the_run_leaves_shadow():
+    driver = Driver(DECLARED + "shadow = true").settle(*burst("treatment", 30))
+    driver.apply(DECLARED)
+    driver.settle(*burst("treatment", 30, 5)).settle(*burst("treatment", 30, 10))
+    assert [(each["shadow"], each["counts"]["treatment"]) for each in driver.decisions] == [(True, 16), (False, 31)]
+    assert driver.decisions[0]["id"] != driver.decisions[1]["id"]
+    assert driver.status["stops"] == [{"arm": "treatment", "shadow": False}]
+
+
+def test_definitions_that_are_read_again_change_nothing():
+    driver = Driver(DECLARED).settle()
+    driver.change(lambda catalog, now: life_cycle.restart(catalog, "x", now, now))
+    driver.settle(*burst("control", 3, 10))
+    driver.logs[DEFINITIONS][0] *= 2
+    assert (driver.settle().status["run"], driver.counts) == (2, (3, 0))
+
+
+def test_a_flood_of_undeclared_names_leaves_no_status_and_few_rows_and_reuses_no_run_number():
+    driver = Driver(most_undeclared=5)
+    for week in range(4):
+        driver.settle(*(event("control", driver.now, f"uuid-{week}-{index}") for index in range(5)))
+        driver.cut(WEEK + 1)
+    driver.cut(WEEK + 1)
+    assert driver.messages["status"].count(None) == 20
+    assert sum(key.startswith(ENDED) for key in driver.store.rows) == 5
+    assert driver.settle(event("control", driver.now, "uuid-0-0")).statuses["uuid-0-0"]["run"] > 1
+
+
+def test_the_expected_count_follows_the_ramp():
+    driver = Driver(RAMP).settle(*burst("control", 18, 1)).settle(*burst("control", 5, 12))
+    assert driver.status["comparisons"][0]["expected_treatment"] == pytest.approx(18 / 9 + 5)

@@ -27,7 +27,7 @@ def open_on(stored_rows):
 
 
 def test_version_1_opens_whole_and_its_work_goes_on(stored):
-    kinds = {rows.HEAD, rows.ENVELOPE, rows.BUFFER, rows.PAGE, rows.RUN, rows.SEEN, rows.ENDED}
+    kinds = {rows.HEAD, rows.ENVELOPE, rows.BUFFER, rows.PAGE, rows.RUN, rows.SEEN_IN_VERSION_1, rows.ENDED}
     assert {key[:1] for key in stored["rows"]} == kinds
     driver = open_on(stored["rows"])
     driver.feed(*map(decode_entry, stored["entries"]))

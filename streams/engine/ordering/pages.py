@@ -7,13 +7,14 @@ lies before the beginning of the next page is in order, and the rest goes back a
 import struct
 from bisect import insort
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from streams.engine.events import EVENT, in_time_order
 from streams.engine.storage.rows import Rows
-from streams.model.arrays import Structs, join
+from streams.model.arrays import Structs, concatenate
 
 PAGE_EVENTS = 4096
 _KEY = struct.Struct(">Iqqqqq")
@@ -60,6 +61,16 @@ class Pages:
             insort(self._pages, page)
             self._rows.create(self._key(page), part.tobytes())
 
+    def add(self, events: Structs) -> None:
+        """As `push`, but joins small pages as they pile up: a long lateness would leave millions of them."""
+        while self._pages and len(events) < PAGE_EVENTS:
+            page = min(self._pages, key=attrgetter("size"))
+            if page.size > 2 * len(events) or page.size + len(events) > PAGE_EVENTS:
+                break
+            events = concatenate([self.read(page), events])
+            self.remove(page)
+        self.push(in_time_order(events))
+
     def read(self, page: Page) -> Structs:
         return np.frombuffer(self._rows[self._key(page)], EVENT)
 
@@ -75,7 +86,7 @@ class Pages:
                 break
             taken, size = taken + 1, size + page.size
         pages = self._pages[:taken]
-        events = join([self.read(page) for page in pages])
+        events = concatenate([self.read(page) for page in pages])
         if taken > 1:
             events = in_time_order(events)
         for page in pages:

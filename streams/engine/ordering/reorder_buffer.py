@@ -2,7 +2,7 @@
 
 A cut's events fall due two latenesses later, and take with them every waiting event of their run that is not later
 than they are. But a treatment event never leaves before it has waited one lateness, so a wrong date on some other
-event cannot put it ahead of the control events of its own moment.
+event cannot put it ahead of the control events of its own moment. Joined events wait for exposures in the same way.
 """
 
 import struct
@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
-from streams.engine.events import CONTROL, in_time_order
+from streams.engine.events import must_not_be_overtaken
 from streams.engine.ordering.clock import Moment
 from streams.engine.ordering.pages import Pages
 from streams.engine.storage.rows import BUFFER, PAGE, Rows
@@ -31,11 +31,11 @@ class _State(msgspec.Struct):
 
 
 class ReorderBuffer:
-    def __init__(self, rows: Rows, lateness: int, as_of: int | None = None) -> None:
+    def __init__(self, rows: Rows, lateness_us: int, as_of: int | None = None) -> None:
         self._rows = rows
-        self._lateness = lateness
-        self._key = BUFFER + _NUMBER.pack(lateness)
-        self._page_prefix = PAGE + _NUMBER.pack(lateness)
+        self._lateness_us = lateness_us
+        self._key = BUFFER + _NUMBER.pack(lateness_us)
+        self._page_prefix = PAGE + _NUMBER.pack(lateness_us)
         self._state = _State(as_of)
         self._waiting: dict[int, Pages] = {}
 
@@ -43,8 +43,8 @@ class ReorderBuffer:
     def reopen_all(cls, rows: Rows) -> dict[int, "ReorderBuffer"]:
         buffers = {}
         for key in rows.stored_keys(BUFFER):
-            (lateness,) = _NUMBER.unpack(key[1:])
-            buffer = buffers[lateness] = cls(rows, lateness)
+            (lateness_us,) = _NUMBER.unpack(key[1:])
+            buffer = buffers[lateness_us] = cls(rows, lateness_us)
             buffer._state = msgspec.msgpack.decode(rows[key], type=_State)
             for page_key in rows.stored_keys(buffer._page_prefix):
                 buffer._pages(*_NUMBER.unpack_from(page_key, len(buffer._page_prefix))).reopen(page_key)
@@ -60,26 +60,26 @@ class ReorderBuffer:
 
     def add(self, events: Structs) -> None:
         """These arrive with the next cut to be closed."""
-        self._pages(self._state.first + len(self._state.cuts)).push(in_time_order(events))
+        self._pages(self._state.first + len(self._state.cuts)).add(events)
 
     def close(self, cut: Moment) -> None:
         """Every event that `cut` covers has been added."""
         cuts = self._state.cuts
-        if not cuts or cut.asked - cuts[-1].asked >= self._lateness // _CUTS_PER_LATENESS:
+        if not cuts or cut.asked - cuts[-1].asked >= self._lateness_us // _CUTS_PER_LATENESS:
             cuts.append(cut)
 
-    def leaving(self) -> Iterator[Structs | None]:
+    def leaving(self, about: int = POP_EVENTS) -> Iterator[Structs | None]:
         """Every event that is due, in pieces that are each in time order. None is a pause in long work."""
         state = self._state
         while state.cuts:
             if due := self._waiting.get(state.first):
-                treatment_cut = self._after(0)
-                control_cut = self._after(treatment_cut)
-                if control_cut == len(state.cuts):
+                once = self._after(0)
+                twice = self._after(once)
+                if twice == len(state.cuts):
                     return
-                yield from self._pull(due, treatment_cut, control_cut)
+                yield from self._pull(due, once, twice)
                 while due:
-                    yield due.pop(POP_EVENTS)
+                    yield due.pop(min(about, POP_EVENTS))
             self._waiting.pop(state.first, None)
             state.as_of = state.cuts.pop(0).wall
             state.first += 1
@@ -98,16 +98,19 @@ class ReorderBuffer:
     def _after(self, index: int) -> int:
         """The first cut that was surely made a whole lateness after this one, or len(cuts) if there is none yet."""
         cuts = self._state.cuts
-        if index == len(cuts) or not self._lateness:
+        if index == len(cuts) or not self._lateness_us:
             return index
-        return bisect_left(cuts, cuts[index].answered + self._lateness, lo=index, key=lambda cut: cut.asked)
+        return bisect_left(cuts, cuts[index].answered + self._lateness_us, lo=index, key=lambda cut: cut.asked)
 
-    def _pull(self, due: Pages, treatment_cut: int, control_cut: int) -> Iterator[None]:
-        """Move into `due` the later arrivals that leave with it. Doing so again, after a crash, moves no more."""
+    def _pull(self, due: Pages, once: int, twice: int) -> Iterator[None]:
+        """Move into `due` the later arrivals that leave with it. Doing so again, after a crash, moves no more.
+
+        `once` and `twice` are the cuts that came one and two latenesses after its own.
+        """
         latest_of_all = max(page.latest for page in due)
         candidates = [
-            (pages, page, index <= treatment_cut)
-            for index in range(1, control_cut + 1)
+            (pages, page, index <= once)
+            for index in range(1, twice + 1)
             if (pages := self._waiting.get(self._state.first + index))
             for page in pages
             if page.earliest <= latest_of_all
@@ -115,12 +118,12 @@ class ReorderBuffer:
         if not candidates:
             return
         slots, latest = _latest_by_slot(due)
-        for pages, page, any_arm in candidates:
+        for pages, page, has_waited in candidates:
             events = pages.read(page)
             at = slots.searchsorted(events["slot"]).clip(max=len(slots) - 1)
             leaves = (slots[at] == events["slot"]) & (events["time"] <= latest[at])
-            if not any_arm:
-                leaves &= events["arm"] == CONTROL
+            if not has_waited:
+                leaves &= must_not_be_overtaken(events)
             if leaves.any():
                 pages.remove(page)
                 pages.push(events.compress(~leaves))

@@ -1,134 +1,174 @@
-"""A dead control feed looks like harm.
+"""A dead feed in one arm looks like more events in the other.
 
-When control is silent for 15 of its usual gaps, the treatment events in that silence are in doubt. Each control
-event that later turns up dated in the silence clears as many of them as it would have answered.
+The arm that may have died is the quiet one, and the other is the loud one. Loud events that no quiet event has
+followed are unanswered. Their own times show how many quiet events have been missed, at the quiet arm's median
+pace. After 8 they begin to be doubted, or from the first if the guard is eager. After 15 it is a silence, and they
+stay in doubt until quiet events turn up that are dated in it.
 """
 
-from collections import defaultdict
-from collections.abc import Mapping
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
+from numpy.lib.stride_tricks import sliding_window_view
 
-from streams.engine.events import CONTROL
-from streams.engine.evidence.counted import Counted, Stretch
-from streams.model.arrays import Floats, Ints
+from streams.engine.segments import Segments
+from streams.model.arrays import Flags, Floats, Ints
 from streams.model.time import LONG_AGO
 
-_GAPS = 15
-_FEWEST_TIMES = 10
-_MOST_TIMES = 50
+PACE_GAPS = 50
+_FEWEST_GAPS = 3
+_MISSED_FOR_DOUBT = 8
+_MISSED_FOR_SILENCE = 15
+_UNANSWERED_FOR_SILENCE = 10
 _MOST_SILENCES = 32  # the doubt of an older one stays, but can no longer be cleared
+_NO_PACE = np.full((PACE_GAPS, 2), np.inf, np.float32).tobytes()
 
 
-class Silence(Struct, array_like=True):
+class Silence(Struct, array_like=True, gc=False):
     start: int
     end: int
-    phase: int
     doubted: float
 
 
-class SilenceState(Struct, array_like=True):
-    control_times: list[int] = []
-    """The latest times at which control moved on. They are distinct, so that a coarse clock does not look fast."""
-    unanswered: dict[int, int] = {}
-    """Treatment events since then, by phase."""
-    latest: int = LONG_AGO
-    """The time of the last treatment event."""
+class SilenceState(Struct, array_like=True, gc=False):
+    pace: bytes = b""
+    """The quiet arm's latest gaps, each with the number of events before it: a coarse clock must not look slow."""
+    last_quiet: int = LONG_AGO
+    tied: int = 0
+    """Quiet events since the last gap."""
+    unanswered: int = 0
+    first_loud: int = LONG_AGO
+    last_loud: int = LONG_AGO
+    is_silent: bool = False
     silences: list[Silence] = []
-    doubted: dict[int, float] = {}
-    """In all ended silences, by phase."""
+    lasting_doubt: float = 0.0
+    """That of all silences that have ended."""
+    doubt: float = 0.0
 
 
-class SilentControl:
-    """Making one moves `state` past `events`. `tolerated` is the treatment events for each of control's, by phase."""
+class Feeds(NamedTuple):
+    """The events of some comparisons, one segment for each."""
 
-    reason = "control went silent, and the evidence does not hold without the treatment events of that time"
-
-    def __init__(self, state: SilenceState, events: Counted, tolerated: Mapping[int, float]) -> None:
-        self._state, self._events = state, events
-        self._control = events.arm == CONTROL
-        self._before = state.doubted.copy()
-        self._changes: dict[int, Floats] = defaultdict(lambda: np.zeros(len(events.tick)))
-        self._open: dict[int, Floats] = defaultdict(lambda: np.zeros(len(events.tick)))
-
-        # A spell is the time from one control time to the next. Spell k follows `times[k]`; spell 0 follows nothing.
-        earlier = [LONG_AGO, *state.control_times]
-        newest = np.maximum.accumulate(np.append(earlier[-1], np.where(self._control, events.moment, LONG_AGO)))
-        moves_on = newest[1:] > newest[:-1]
-        times = np.append(earlier, events.moment[moves_on])
-        spells = moves_on.cumsum() + (len(earlier) - 1)
-        silent_from = _silent_from(times)
-
-        overdue = ~self._control & (events.moment >= silent_from[spells])
-        suspects = set(spells[overdue].tolist())
-        if state.unanswered and state.latest >= silent_from[len(earlier) - 1]:
-            suspects.add(len(earlier) - 1)
-        begun = [(0, silence) for silence in state.silences]
-        for spell in sorted(suspects):
-            first, end = spells.searchsorted([spell, spell + 1]).tolist()
-            carried = state.unanswered if spell == len(earlier) - 1 else {}
-            begun += self._follow(slice(first, end), carried, int(times[spell]), silent_from[spell])
-        if begun:
-            self._clear(begun, tolerated)
-        self._remember(times, int(spells.searchsorted(spells[-1])), answered=len(times) > len(earlier))
-
-    def worst_case(self, stretch: Stretch, ticks: Ints) -> Stretch:
-        index = self._events.tick.searchsorted(ticks, "right") - 1
-        doubted = self._changes[stretch.phase].cumsum() + self._open[stretch.phase] + self._before.get(stretch.phase, 0)
-        return stretch._replace(treatment=np.maximum(stretch.treatment - doubted[index], 0))
-
-    def _follow(self, spell: slice, carried: dict[int, int], start: int, silent_from: int) -> list[tuple[int, Silence]]:
-        """Put one spell's events in doubt while it is silent. If it ends silent, give what it leaves, and where."""
-        treated, phases = ~self._control[spell], self._events.phase[spell]
-        # Each array has a first entry for the instant before the spell's events.
-        moments = np.append(self._state.latest if carried else LONG_AGO, self._events.moment[spell])
-        latest = moments[np.maximum.accumulate(np.append(0, np.where(treated, np.arange(1, len(moments)), 0)))]
-        silent = latest >= silent_from
-        left = []
-        for phase in sorted({*carried, *phases[treated].tolist()}):
-            unanswered = np.append(carried.get(phase, 0), treated & (phases == phase)).cumsum()
-            self._open[phase][spell] = (unanswered * silent)[1:]
-            if silent[-1] and spell.stop < len(self._control):
-                left.append((spell.stop, Silence(start, int(latest[-1]), phase, float(unanswered[-1]))))
-                self._changes[phase][spell.stop] += unanswered[-1]
-        return left
-
-    def _clear(self, begun: list[tuple[int, Silence]], tolerated: Mapping[int, float]) -> None:
-        events = self._events
-        controls = self._control.nonzero()[0]
-        controls = controls[events.moment[controls].argsort(kind="stable")]
-        moments = events.moment[controls]
-        for number, (since, silence) in enumerate(begun):
-            if not silence.doubted or not len(moments) or silence.end < moments[0]:
-                continue
-            until = begun[number + _MOST_SILENCES][0] if number + _MOST_SILENCES < len(begun) else len(events.tick)
-            inside = np.sort(controls[slice(*moments.searchsorted([silence.start, silence.end], "right"))])
-            inside = inside[(inside >= since) & (inside < until) & (events.phase[inside] == silence.phase)]
-            remaining = np.maximum(silence.doubted - tolerated[silence.phase] * np.arange(len(inside) + 1), 0)
-            self._changes[silence.phase][inside] += np.diff(remaining)
-            silence.doubted = float(remaining[-1])
-        self._state.silences = [silence for _, silence in begun[-_MOST_SILENCES:]]
-        for phase, changes in self._changes.items():
-            self._state.doubted[phase] = self._before.get(phase, 0) + float(changes.sum())
-
-    def _remember(self, times: Ints, last_spell_from: int, answered: bool) -> None:
-        state = self._state
-        state.control_times = times[1:][-_MOST_TIMES:].tolist()
-        if answered:
-            state.unanswered = {}
-        treated = last_spell_from + (~self._control[last_spell_from:]).nonzero()[0]
-        if len(treated):
-            state.latest = int(self._events.moment[treated[-1]])
-            for phase, count in enumerate(np.bincount(self._events.phase[treated]).tolist()):
-                if count:
-                    state.unanswered[phase] = state.unanswered.get(phase, 0) + count
+    segments: Segments
+    moment: Ints
+    is_quiet: Flags
+    odds: Floats
+    """The loud events that are expected for each quiet one."""
+    lateness_us: Ints
+    """For each segment. No shorter time is a silence."""
+    is_eager: bool
 
 
-def _silent_from(times: Ints) -> Ints:
-    """For each spell, the time from which control counts as silent."""
-    spell = np.arange(len(times))
-    gaps = np.minimum(spell, _MOST_TIMES) - 1
-    span = times - times[np.maximum(spell - gaps, 1).clip(max=len(times) - 1)]
-    patience = -(-_GAPS * span // np.maximum(gaps, 1))
-    return np.where(spell >= _FEWEST_TIMES, times + patience, -LONG_AGO)
+class _Spells(NamedTuple):
+    """After each event, the loud events that are unanswered."""
+
+    size: Ints
+    first: Ints
+    is_silent: Flags
+    doubt: Floats
+
+
+def advance(states: Sequence[SilenceState], feeds: Feeds) -> Floats:
+    """Move `states` past the events. Gives how much the number of doubted loud events grew or shrank at each."""
+    segments = feeds.segments
+    spells = _spells(states, feeds)
+    lasting = segments.cumsum(_lasting_changes(states, feeds, spells), [state.lasting_doubt for state in states])
+    doubt = lasting + spells.doubt
+    changes: Floats = doubt - segments.previous(doubt, [state.doubt for state in states])
+
+    columns = spells.size, spells.first, feeds.moment, spells.is_silent, lasting, doubt
+    for state, *lasts in zip(states, *(column[segments.lasts].tolist() for column in columns), strict=True):
+        state.unanswered, state.first_loud, state.last_loud, state.is_silent, state.lasting_doubt, state.doubt = lasts
+    return changes
+
+
+def _spells(states: Sequence[SilenceState], feeds: Feeds) -> _Spells:
+    segments, is_loud = feeds.segments, ~feeds.is_quiet
+    loud_so_far = segments.cumsum(is_loud, [state.unanswered for state in states])
+    size = loud_so_far - segments.latest(loud_so_far, feeds.is_quiet, 0)
+    first = segments.latest(feeds.moment, size == 1, [state.first_loud for state in states])
+    span_us = np.where(is_loud, np.maximum(feeds.moment - first, 0), 0)
+
+    judged = (is_loud if feeds.is_eager else span_us > 0).nonzero()[0]
+    usual_gap_us, usual_size = _advance_pace(states, feeds, judged).T
+    missed = span_us[judged] * math.log(2) * usual_size / usual_gap_us  # a median gap is ln 2 of the mean
+    odds, unanswered = feeds.odds[judged], size[judged]
+    silent = (missed >= _MISSED_FOR_SILENCE) & (unanswered >= _UNANSWERED_FOR_SILENCE * odds)
+    silent &= span_us[judged] >= feeds.lateness_us[segments.numbers[judged]]
+    is_doubted = feeds.is_eager | (missed >= _MISSED_FOR_DOUBT)
+
+    spells = _Spells(size, first, np.zeros(len(size), bool), np.zeros(len(size)))
+    spells.is_silent[judged] = silent
+    spells.doubt[judged] = np.where(
+        silent, unanswered, np.minimum(unanswered, odds * (usual_size + missed)) * is_doubted
+    )
+    return spells
+
+
+def _advance_pace(states: Sequence[SilenceState], feeds: Feeds, judged: Ints) -> Floats:
+    """Gives the median gap and size at each judged event. With too few gaps yet, they say that nothing is missed."""
+    segments = feeds.segments
+    last_quiet = segments.latest(feeds.moment, feeds.is_quiet, [state.last_quiet for state in states])
+    previous = segments.previous(last_quiet, [state.last_quiet for state in states])
+    ends_gap = feeds.is_quiet & (feeds.moment > previous) & (previous != LONG_AGO)
+    quiet_so_far = segments.cumsum(feeds.is_quiet, [state.tied for state in states])
+    before_gap = segments.latest(quiet_so_far - 1, ends_gap, 0)
+
+    # Each segment's stored gaps and then its new ones, end to end. An event's window ends at the latest gap.
+    windows = ends_gap.cumsum() + segments.numbers * PACE_GAPS
+    stored = (windows - ends_gap)[segments.starts, None] + np.arange(PACE_GAPS)
+    pace = np.empty((windows[-1] + PACE_GAPS, 2), np.float32)
+    pace[stored.ravel()] = np.frombuffer(b"".join([each.pace or _NO_PACE for each in states]), "<f4").reshape(-1, 2)
+    new = ends_gap.nonzero()[0]
+    pace[windows[new] + PACE_GAPS - 1, 0] = feeds.moment[new] - previous[new]
+    pace[windows[new] + PACE_GAPS - 1, 1] = before_gap[new] - segments.previous(before_gap, 0)[new]
+
+    columns = windows, last_quiet, quiet_so_far - before_gap
+    for state, window, moment, tied in zip(states, *(each[segments.lasts].tolist() for each in columns), strict=True):
+        state.pace, state.last_quiet, state.tied = pace[window : window + PACE_GAPS].tobytes(), moment, tied
+    return _medians(pace, windows[judged])
+
+
+def _medians(pace: Floats, windows: Ints) -> Floats:
+    if not len(windows):
+        return np.empty((0, 2))
+    distinct = Segments(windows)
+    is_known = np.append(0, np.isfinite(pace[:, 0]).cumsum())
+    known = is_known[distinct.labels + PACE_GAPS] - is_known[distinct.labels]
+    medians = np.ones((len(known), 2))
+    is_tied = np.append(0, ((pace[:, 1] > 1) & (pace[:, 1] < np.inf)).cumsum())
+    mostly_tied = 2 * (is_tied[distinct.labels + PACE_GAPS] - is_tied[distinct.labels]) >= known
+    for column, rows in enumerate([np.arange(len(known)), mostly_tied.nonzero()[0]]):
+        values = sliding_window_view(np.ascontiguousarray(pace[:, column]), PACE_GAPS)[distinct.labels[rows]]
+        values.sort(axis=1)
+        each = np.arange(len(rows))
+        medians[rows, column] = (values[each, (known[rows] - 1) // 2] + values[each, known[rows] // 2]) / 2
+    medians[known < _FEWEST_GAPS] = np.inf, 0
+    return distinct.spread(medians)
+
+
+def _lasting_changes(states: Sequence[SilenceState], feeds: Feeds, spells: _Spells) -> Floats:
+    """A silence leaves its doubt when it ends. Each quiet event dated in it then clears what it would have answered."""
+    segments, changes = feeds.segments, np.zeros(len(feeds.moment))
+    ends = feeds.is_quiet & segments.previous(spells.is_silent, [state.is_silent for state in states])
+    clearable_until = [max([LONG_AGO, *(each.end for each in state.silences)]) for state in states]
+    if not ends.any() and max(clearable_until) == LONG_AGO:
+        return changes
+    size = segments.previous(spells.size, [state.unanswered for state in states])
+    last_loud = segments.previous(feeds.moment, [state.last_loud for state in states])
+    may_clear = feeds.is_quiet & (feeds.moment <= segments.cummax(np.where(ends, last_loud, LONG_AGO), clearable_until))
+    for step in (ends | may_clear).nonzero()[0].tolist():
+        silences, moment = states[segments.numbers[step]].silences, feeds.moment.item(step)
+        if ends[step]:
+            silences.append(Silence(spells.first.item(step), last_loud.item(step), float(size[step])))
+            del silences[:-_MOST_SILENCES]
+            changes[step] += size[step]
+        for silence in silences:
+            if silence.start <= moment <= silence.end:
+                cleared = min(silence.doubted, feeds.odds.item(step))
+                silence.doubted -= cleared
+                changes[step] -= cleared
+    return changes

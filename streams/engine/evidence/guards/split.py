@@ -1,84 +1,89 @@
-"""A treatment that gets more traffic than was declared looks like harm.
+"""A treatment that gets more traffic than was declared looks like harm. Exposures can show that.
 
 First exposures are tested against the weights, in each phase. After a mismatch, a stop must also hold at the upper
-confidence bound of the observed traffic ratio. A false stop could come before a mismatch is proved, so until then it
-must also hold at the observed ratio itself, provided that exposures outnumber events and so measure the split better.
+confidence bound of the observed split. A false stop could come before a mismatch is proved, so until then it must
+also hold at the observed split itself, provided that exposures outnumber events and so measure the split better.
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
 import monitor
 from streams.engine.events import CONTROL
-from streams.engine.evidence.counted import Counted, Stretch
-from streams.model.arrays import Ints, group_ends
+from streams.model.arrays import Floats, Ints, group_ends
 from streams.model.settings import Settings
 from streams.model.time import LONG_AGO
 
 _ALPHA = 0.001
-_GREATEST_RATIO = 1e9  # stands in for an unbounded one
+_THRESHOLD = -math.log(_ALPHA)
+GREATEST_RATIO = 1e9
+"""Stands in for an unbounded one."""
 
 
-class SplitState(Struct, array_like=True):
+class SplitState(Struct, array_like=True, gc=False):
     exposures: dict[int, list[int]] = {}
     """By phase, and then by arm."""
     mismatched: list[int] = []
-    """Phases. A mismatch is never withdrawn."""
+    """Phases. The guard stays on in them, even if the mismatch fades."""
 
 
-class SplitCheck:
-    """Making one moves `state` past `exposures`."""
+class _Path(NamedTuple):
+    """The counts by arm after each of some ticks."""
 
-    def __init__(self, state: SplitState, exposures: Counted | None, settings: Settings) -> None:
-        self._state, self._settings = state, settings
-        self._mismatch_from = dict.fromkeys(state.mismatched, LONG_AGO)
-        self._paths: dict[int, tuple[Ints, Ints]] = {}
-        if exposures is not None:
-            for phase in exposures.phases():
-                self._add(phase, exposures.where(exposures.phase == phase))
-
-    def worst_ratio(self, arm: int, stretch: Stretch, ticks: Ints) -> Stretch:
-        phase = stretch.phase
-        if phase not in self._state.exposures:
-            return stretch
-        known_at, counts = self._paths.get(phase) or (np.array([LONG_AGO]), np.array([self._state.exposures[phase]]))
-        distinct, at = np.unique(known_at.searchsorted(ticks, "right") - 1, return_inverse=True)
-        counts = counts[distinct]
-        observed = counts[:, arm] / np.maximum(counts[:, CONTROL], 1)
-        plenty = (counts[:, arm] + counts[:, CONTROL])[at] >= stretch.control + stretch.treatment
-        ratio = np.where(plenty, observed[at], 0)
-        if phase in self._mismatch_from:
-            bound = np.asarray(monitor.compare(counts[:, CONTROL], counts[:, arm], _ALPHA).rate_ratio.high)
-            ratio = np.where(ticks >= self._mismatch_from[phase], bound[at], ratio)
-        return stretch._replace(ratio=np.clip(ratio, stretch.ratio, _GREATEST_RATIO))
-
-    def _add(self, phase: int, exposures: Counted) -> None:
-        ends, arms = group_ends(exposures.tick), len(self._settings.arms)
-        before = self._state.exposures.get(phase, [0] * arms)
-        added = (exposures.arm[:, None] == np.arange(arms)).cumsum(axis=0)[ends]
-        ticks, counts = np.append(LONG_AGO, exposures.tick[ends]), np.vstack([before, before + added])
-        self._paths[phase] = ticks, counts
-        self._state.exposures[phase] = counts[-1].tolist()
-        if phase not in self._mismatch_from:
-            weights = np.array(self._settings.weights_in(phase))
-            log_e = np.asarray(monitor.split_log_e(counts[:, weights > 0], weights[weights > 0]))
-            crossings = (log_e >= -math.log(_ALPHA)).nonzero()[0]
-            if len(crossings):
-                self._mismatch_from[phase] = int(ticks[crossings[0]])
-                self._state.mismatched.append(phase)
+    ticks: Ints
+    counts: Ints
 
 
-class WrongSplit:
-    """The check, as the guard of one arm."""
+class SplitHistory(NamedTuple):
+    """What first exposures had shown at each tick of a batch, by phase."""
 
-    reason = (
-        "exposures show more traffic in the treatment than the declared split, and the evidence does not hold at that"
+    paths: dict[int, _Path]
+    mismatch_from: dict[int, int]
+
+    def observed(self, phase: int, arms: Ints, ticks: Ints) -> tuple[Floats, Floats]:
+        """Each arm's share against control, and the exposures that it rests on: infinitely many, after a mismatch."""
+        if phase not in self.paths:
+            return np.zeros(len(ticks)), np.zeros(len(ticks))
+        path = self.paths[phase]
+        known = path.ticks.searchsorted(ticks, "right") - 1
+        control, treatment = path.counts[known, CONTROL], path.counts[known, arms]
+        ratio, exposures = treatment / np.maximum(control, 1), (control + treatment).astype(float)
+        if len(proved := (ticks >= self.mismatch_from.get(phase, -LONG_AGO)).nonzero()[0]):
+            distinct, codes = np.unique(control[proved] << 32 | treatment[proved], return_inverse=True)
+            bounds = monitor.compare(distinct >> 32, distinct & 0xFFFFFFFF, _ALPHA).rate_ratio.high
+            ratio[proved], exposures[proved] = np.minimum(np.asarray(bounds)[codes], GREATEST_RATIO), np.inf
+        return ratio / (1 + ratio), exposures
+
+
+def advance(state: SplitState, settings: Settings, ticks: Ints, phases: Ints, arms: Ints) -> SplitHistory:
+    """Move `state` past some first exposures."""
+    history = SplitHistory(
+        {phase: _Path(np.array([LONG_AGO]), np.array([counts])) for phase, counts in state.exposures.items()},
+        dict.fromkeys(state.mismatched, LONG_AGO),
     )
+    for phase in np.bincount(phases).nonzero()[0].tolist():
+        own = phases == phase
+        ends = group_ends(ticks[own])
+        before = state.exposures.get(phase, [0] * len(settings.arms))
+        added = (arms[own, None] == np.arange(len(before))).cumsum(axis=0)[ends]
+        path = history.paths[phase] = _Path(np.append(LONG_AGO, ticks[own][ends]), np.vstack([before, before + added]))
+        state.exposures[phase] = path.counts[-1].tolist()
+        if phase not in history.mismatch_from:
+            crossings = (_log_e(path.counts, settings.weights_in(phase)) >= _THRESHOLD).nonzero()[0]
+            if len(crossings):
+                history.mismatch_from[phase] = int(path.ticks[crossings[0]])
+                state.mismatched.append(phase)
+    return history
 
-    def __init__(self, check: SplitCheck, arm: int) -> None:
-        self._check, self._arm = check, arm
 
-    def worst_case(self, stretch: Stretch, ticks: Ints) -> Stretch:
-        return self._check.worst_ratio(self._arm, stretch, ticks)
+def contradicts(counts: Sequence[int], weights: Sequence[float]) -> bool:
+    return bool(_log_e(np.array(counts), weights) >= _THRESHOLD)
+
+
+def _log_e(counts: Ints, weights: Sequence[float]) -> Floats:
+    has_traffic = np.array(weights) > 0
+    return np.asarray(monitor.split_log_e(counts[..., has_traffic], np.array(weights)[has_traffic]))

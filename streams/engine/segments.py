@@ -1,0 +1,68 @@
+"""Many short sequences laid end to end, so that one array call does the work of a loop over all of them."""
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from streams.model.arrays import Flags, Ints, group_starts
+
+Number = TypeVar("Number", bound=np.generic)
+
+
+class Segments:
+    """Each group of equal neighbours in `labels` is a segment.
+
+    An argument named `before` has an entry for each segment: the value that it carries in from earlier batches.
+    """
+
+    def __init__(self, labels: Ints) -> None:
+        self.starts = group_starts(labels)
+        self.sizes = np.diff(self.starts, append=len(labels))
+        self.lasts = self.starts + self.sizes - 1
+        self.labels = labels[self.starts]
+        self.numbers = np.arange(len(self.starts)).repeat(self.sizes)
+        """The segment of each element."""
+
+    def __iter__(self) -> Iterator[tuple[int, slice]]:
+        """Each segment's label and place."""
+        places = map(slice, self.starts.tolist(), (self.lasts + 1).tolist())
+        return zip(self.labels.tolist(), places, strict=True)
+
+    def spread(self, by_segment: ArrayLike) -> NDArray[Any]:
+        return np.asarray(by_segment).repeat(self.sizes, axis=0)
+
+    def sum(self, values: NDArray[Any]) -> NDArray[Any]:
+        return np.asarray(np.add.reduceat(values, self.starts, dtype=np.result_type(values, np.int64)))
+
+    def cumsum(self, values: NDArray[Any], before: ArrayLike = 0) -> NDArray[Any]:
+        totals = values.cumsum()
+        return np.asarray(totals + self.spread(before - (totals[self.starts] - values[self.starts])))
+
+    def cummax(self, values: NDArray[Number], before: ArrayLike) -> NDArray[Number]:
+        # Complex numbers are ordered by their real part first, so no maximum outlives its segment.
+        pairs = np.empty(len(values), np.complex128)
+        pairs.real = self.numbers
+        pairs.imag = values
+        pairs.imag[self.starts] = np.maximum(values[self.starts], before)
+        return np.maximum.accumulate(pairs).imag.astype(values.dtype)
+
+    def previous(self, values: NDArray[Number], before: ArrayLike) -> NDArray[Number]:
+        shifted = np.empty_like(values)
+        shifted[1:] = values[:-1]
+        shifted[self.starts] = before
+        return shifted
+
+    def latest(self, values: NDArray[Number], where: Flags, before: ArrayLike) -> NDArray[Number]:
+        """For each element, the value at the last one so far that is flagged."""
+        source = np.arange(len(values)) * where
+        source[self.starts] = self.starts
+        seeded = values.copy()
+        seeded[self.starts] = np.where(where[self.starts], values[self.starts], before)
+        return seeded[np.maximum.accumulate(source)]
+
+    def first(self, where: Flags) -> Ints:
+        """The first flagged element of each segment that has one."""
+        flagged = where.nonzero()[0]
+        return flagged[group_starts(self.numbers[flagged])]

@@ -1,0 +1,85 @@
+import math
+
+import numpy as np
+import pytest
+
+from tests.driver import Driver, event, iso, micros
+from tests.reference.onset import Clearing, Onset
+
+X = '[experiments.x]\nestimates = "all"\n'
+PAST = -(10**6)
+
+
+def traffic(harm, count, start=0, seed=0):
+    """One a second, each of a new unit."""
+    treated = np.random.default_rng(seed).random(count) < harm / (1 + harm)
+    arms = np.where(treated, "treatment", "control").tolist()
+    return [event(arm, PAST + start + n, unit=start + n) for n, arm in enumerate(arms)]
+
+
+def in_pieces(driver, events, pieces=7):
+    for part in np.array_split(np.array(events), pieces):
+        driver.settle(*part).reopen()
+    return driver
+
+
+def test_the_onset_rule_gives_the_reference_s_evidence_and_says_when_the_harm_began():
+    events = traffic(1, 3000) + traffic(3, 400, 3000)
+    driver, oracle = in_pieces(Driver(X + 'rule = "onset"\nmargin = 0.1'), events), Onset(margin=0.1)
+    expected = [oracle.add(each["arm"] == "control", each["arm"] == "treatment", 0.5) for each in events]
+    assert [each["log_e"] for each in driver.messages["estimates"]] == pytest.approx(expected)
+    (decision,) = driver.decisions
+    onset = decision["onset"]
+    assert iso(PAST + 2900) < onset["time"] < iso(PAST + 3060)
+    assert onset["counts"]["treatment"] > 2 * onset["expected_treatment"] > 0
+    assert decision["intervals"]["ratio"][1] < 1.3
+
+
+@pytest.mark.parametrize("rule", ["poisson", "conditional", "onset"])
+def test_each_period_is_a_test_of_its_own_with_its_share_of_alpha(rule):
+    first = traffic(1, 100)
+    again = [each | {"time": micros(PAST + 300 + n)} for n, each in enumerate(first)]
+    driver = in_pieces(Driver(X + f'rule = "{rule}"\nrenew = "100s"'), first + again, 3)
+    alone = [each["log_e"] for each in Driver(X + f'rule = "{rule}"').settle(*first).messages["estimates"]]
+    expected = [log_e - math.log(k * (k + 1)) for k in (1, 2) for log_e in alone]
+    assert [each["log_e"] for each in driver.messages["estimates"]] == pytest.approx(expected)
+    assert (sum(driver.counts), driver.status["period"]) == (200, 2)
+
+
+def test_a_period_never_goes_back():
+    driver = Driver(X + 'renew = "100s"').settle(event("control", PAST, unit=1), event("control", PAST + 150, unit=1))
+    driver.settle(event("control", PAST + 10, unit=1))
+    assert (driver.counts, driver.status["ignored"]["repeat"]) == ((2, 0), 1)
+
+
+def test_a_baseline_is_renewed_too():
+    driver = Driver(X + f'arms = {{ canary = 1 }}\nbaseline = "1/s"\nstart = {iso(PAST)}\nrenew = "1000s"')
+    driver.settle(event("canary", PAST + 1), *(event("canary", PAST + 1000 + n / 5) for n in range(100)))
+    (decision,) = driver.decisions
+    assert decision["counts"]["treatment"] < 50 and decision["expected"] > 1000
+
+
+def test_a_run_is_cleared_when_the_reference_rules_the_tolerance_out():
+    driver, oracle, flags, expected = Driver(X + "tolerance = 0.5"), Clearing(0.5), [], []
+    events = traffic(1, 400)
+    for start in range(0, 400, 20):
+        evidence = [oracle.add(e["arm"] == "control", e["arm"] == "treatment", 0.5) for e in events[start : start + 20]]
+        flags.append(driver.settle(*events[start : start + 20]).status["cleared"])
+        expected.append(evidence[-1] >= math.log(20))
+    assert (flags[0], flags[-1], driver.status["comparisons"][0]["cleared"]) == (False, True, True)
+    assert all(due or not flag for flag, due in zip(flags, expected, strict=True))
+    assert sum(expected) - sum(flags) <= 1
+
+
+@pytest.mark.parametrize("alive_for", [0, 40])
+def test_a_treatment_whose_feed_is_dead_is_not_cleared(alive_for):
+    events = [each for n, each in enumerate(traffic(1, 2000)) if each["arm"] == "control" or n < alive_for]
+    assert not Driver(X + "tolerance = 0.25").settle(*events).status["cleared"]
+
+
+def test_a_problem_or_new_harm_withdraws_a_clearance():
+    driver = Driver(X + "tolerance = 1").settle(*traffic(1, 300))
+    assert driver.status["cleared"]
+    assert not driver.settle(*(event("blue", PAST + 300) for _ in range(10))).status["cleared"]
+    assert driver.settle(*traffic(1, 100, 400)).status["cleared"]
+    assert not driver.settle(*traffic(9, 400, 500)).status["cleared"]
