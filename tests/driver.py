@@ -11,7 +11,6 @@ from streams.engine.shard import Shard
 from streams.engine.storage.rows import MemoryStore
 from streams.experiments import life_cycle
 from streams.ingest.definitions import parse_definitions
-from streams.ingest.mapping import parse_records
 from streams.ingest.routing import decode_entry, make_envelopes
 from streams.model import codec
 from streams.model.definitions import encode_definition

@@ -22,7 +22,7 @@ class Part(StrEnum):
     BENEFIT = "b"
     """A bet on control, against no effect."""
     SECOND_OPINION = "s"
-    """The conditional rule, on the worst case, for when saturation could mislead the onset rule."""
+    """The conditional rule, on the worst case, for when the order of events could mislead the onset rule."""
 
 
 class Comparison(Struct, array_like=True, gc=False):
@@ -53,6 +53,9 @@ class Comparison(Struct, array_like=True, gc=False):
     control_silence: SilenceState = field(default_factory=SilenceState)
     treatment_silence: SilenceState = field(default_factory=SilenceState)
     unread: int = 0
+    undated: int = 0
+    undated_until: int = 0
+    """The unread events that had no time, and the arrival of the last: any of them may have happened until then."""
     extra_traffic: float = 0.0
     """The treatment events that a split above the declared one would explain."""
     least_share: float = 0.0

@@ -1,5 +1,6 @@
 """The evidence of harm after each tick, and whether it holds in the worst case that the guards give."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,14 @@ from streams.engine.evidence.comparison import Comparison, Part
 from streams.engine.evidence.counts import baseline_since
 from streams.engine.evidence.guards import silence
 from streams.engine.evidence.stretch import Stretch
+from streams.engine.log import UNDATED
 from streams.engine.segments import Segments
 from streams.model.arrays import Flags, Floats
 from streams.model.messages import Onset
-from streams.model.time import Time
+from streams.model.time import MINUTE, Time
 
+_BOLDEST_BET = math.exp(3)
+_CLOCK_SLACK_US = MINUTE
 _BENEFIT_EVERY = 16  # events. A benefit that matters is shown for much longer than that.
 
 
@@ -51,34 +55,49 @@ def weigh_harm(stretch: Stretch) -> Harm:
     if stretch.settings.baseline is not None:
         return _against_baseline(stretch)
     rule, comparisons, steps = stretch.rule, stretch.comparisons, stretch.steps
-    tolerated, penalty = (
-        stretch.spread(lambda test: 1 + test.run.settings.margin),
-        stretch.spread(lambda test: test.penalty),
-    )
-    thresholds = stretch.thresholds
+    is_onset = isinstance(rule, rules.Onset)
+    tolerated = stretch.spread(lambda test: 1 + test.run.settings.margin)
+    penalty = stretch.spread(lambda test: test.penalty)
+    needed = stretch.thresholds + penalty
     ticks = rules.Ticks(
         stretch.segments.starts,
         steps.is_control.astype(float),
         steps.is_treatment.astype(float),
         rules.tolerated(steps.safe_share, tolerated),
         stretch.counts.tick_events,
-        marks=_marks(stretch) if isinstance(rule, rules.Onset) else None,
+        marks=_marks(stretch) if is_onset else None,
     )
-    opening_states = None if ticks.marks is None else bets.load(rule, Part.HARM, comparisons)
-    log_e = bets.advance(rule, Part.HARM, comparisons, ticks, stretch.counts.ends_tick) - penalty
-    has_crossed = log_e >= thresholds
+    opening_states = bets.load(rule, Part.HARM, comparisons) if is_onset else None
+    log_e = bets.advance(rule, Part.HARM, comparisons, ticks, stretch.counts.ends_tick)
+    has_crossed = log_e >= needed
 
     worst = _worst_case(stretch, ticks, tolerated)
-    fails_guards = has_crossed & (
-        bets.advance(rule, Part.WORST_CASE, comparisons, worst, has_crossed) - penalty < thresholds
-    )
-    fails_second_opinion = np.zeros(len(log_e), bool)
-    if isinstance(rule, rules.Onset):
-        # Control runs out of units before a better treatment does, and that looks like the onset of harm.
-        is_suspect = has_crossed & steps.is_saturated & _was_better(stretch, penalty + thresholds)
-        second = bets.advance(rules.Conditional(), Part.SECOND_OPINION, comparisons, worst, is_suspect)
-        fails_second_opinion = is_suspect & (second - penalty < thresholds)
-    return Harm(log_e, has_crossed, fails_guards, fails_second_opinion, opening_states, ticks)
+    worst_log_e = bets.advance(rule, Part.WORST_CASE, comparisons, worst, has_crossed)
+    fails_guards = has_crossed & (worst_log_e < needed)
+    if not is_onset:
+        return Harm(log_e - penalty, has_crossed, fails_guards, np.zeros(len(log_e), bool))
+
+    # The onset rule goes by the order of events. Where that may mislead, a rule that does not must agree.
+    # Control runs out of units before a better treatment does; and undated events may all belong just here.
+    may_be_better = has_crossed & steps.is_saturated & _was_better(stretch, needed)
+    may_be_misplaced = has_crossed & (worst_log_e - _cost_of_undated(stretch, worst.share) < needed)
+    is_suspect = may_be_better | may_be_misplaced & ~fails_guards
+    disagrees = bets.advance(rules.Conditional(), Part.SECOND_OPINION, comparisons, worst, is_suspect) < needed
+    fails_guards |= may_be_misplaced & disagrees
+    return Harm(log_e - penalty, has_crossed, fails_guards, may_be_better & disagrees, opening_states, ticks)
+
+
+def _cost_of_undated(stretch: Stretch, share: Floats) -> Floats | float:
+    """The most that log E could lose, if every undated event that may be control's had happened at this step."""
+    steps, segments, comparisons = stretch.steps, stretch.segments, stretch.comparisons
+    is_undated = steps.time == UNDATED
+    if not is_undated.any() and not any(each.undated for each in comparisons):
+        return 0.0
+    count = segments.cumsum(is_undated, [each.undated for each in comparisons])
+    until = segments.cummax(steps.moment * is_undated, [each.undated_until for each in comparisons])
+    for each, *lasts in zip(comparisons, count[segments.lasts].tolist(), until[segments.lasts].tolist(), strict=True):
+        each.undated, each.undated_until = lasts
+    return np.asarray(count * (steps.moment <= until + _CLOCK_SLACK_US) * np.log1p(share * (_BOLDEST_BET - 1)))
 
 
 def main_doubt(comparison: Comparison, ratio: float) -> str:

@@ -78,7 +78,7 @@ def _steps(batch: Batch, rows: Ints, phases: Phases, is_saturated: Flags) -> tup
         comparison=labels[order],
         tick=events.tick[rows],
         time=events.time[rows],
-        moment=events.moment[rows],
+        moment=np.where(events.is_dated, events.moment, events.arrival)[rows],
         phase=phases.reached[rows],
         is_control=((events.kind == Kind.ADVERSE) & ~is_treatment)[rows],
         is_treatment=is_treatment[rows],
