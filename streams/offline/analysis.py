@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
-import orjson
 
 from streams.config.file import Config
 from streams.engine.log import ITEM, Cut, Declared, Entry, Envelope, Label, Watermarks
@@ -11,7 +10,7 @@ from streams.engine.ordering.reorder_buffer import POP_EVENTS
 from streams.engine.policy import Policy
 from streams.engine.reports import Reject, Status, Trace
 from streams.engine.shard import Shard
-from streams.model import codec, limits, messages
+from streams.model import limits, messages
 from streams.model.definitions import Definition, encode_definition
 from streams.model.time import DAY, Time
 from streams.offline.progress import OnProgress, ignore
@@ -98,13 +97,8 @@ class Analysis:
         return reports.heartbeat
 
     def _result(self, heartbeat: messages.Heartbeat) -> Result:
-        decisions = codec.decode(
-            orjson.dumps(list(rendering.decisions(self._decisions, self._name))), list[messages.Decision]
-        )
-        statuses = codec.decode(
-            orjson.dumps(list(rendering.statuses([self._statuses[name] for name in sorted(self._statuses)], None))),
-            list[messages.Status],
-        )
+        decisions = rendering.decisions(self._decisions, self._name)
+        statuses = rendering.statuses([self._statuses[name] for name in sorted(self._statuses)], shard=None)
         return Result(
             decisions=sorted(decisions, key=lambda each: (each.time, each.id)),
             statuses=hold_misspelt(statuses, heartbeat.unwatched),

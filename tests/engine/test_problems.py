@@ -133,4 +133,5 @@ def test_an_experiment_whose_only_definition_cannot_be_used_is_held_and_loses_no
 
 
 def test_the_manual_lists_every_problem():
-    assert set(re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/problems.md").read_text(), re.MULTILINE)) == set(KINDS)
+    tables = (ROOT / "docs/problems.md").read_text().partition("## Problems that hold")[2]
+    assert set(re.findall(r"^\| `(\w+)` \|", tables, re.MULTILINE)) == set(KINDS)
