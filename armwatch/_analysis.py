@@ -140,7 +140,7 @@ _COLUMNS = [
 
 
 def _row(status: Status, comparison: Comparison, stopped_at: int | None) -> dict[str, object]:
-    row = {
+    row: dict[str, object] = {
         "experiment": status.experiment,
         "arm": comparison.arm,
         "metric": comparison.metric,

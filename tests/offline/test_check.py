@@ -81,8 +81,8 @@ def test_check_measures_a_join_and_names_each_way_in_which_it_is_set_up_wrongly(
     assert "different kinds of id: the units of events are UUIDs" in printed
     assert "only joined events could feed 'exp'" in printed
 
-    errors = check(by_exposures, code=1, kind="exposure", unit="user.uid").stderr
-    assert "\"'exposure'\"" in errors
+    errors = check(by_exposures, code=1, kind="type", unit="user.uid").stderr
+    assert "sources.seen.kind: `type` gives nothing" in errors
     assert "did you mean `user.id`" in errors
 
 

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from streams.actions.base import ActionFailed, BaseAction, Shares, build_actions
+from streams.actions.base import ActionFailed, BaseAction, build_actions
+from streams.actions.variants import Shares
 from streams.config.file import Config
 from streams.errors import InputError
 from streams.model.settings import Settings

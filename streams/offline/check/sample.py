@@ -102,7 +102,7 @@ class Sample:
         return join([np.empty(0, ITEM), *tables])
 
     def items_by_experiment(self) -> list[Structs]:
-        tables = defaultdict(list)
+        tables: dict[str | None, list[Structs]] = defaultdict(list)
         for subject, own in self._items.items():
             tables[subject.experiment] += own
         return [join(own) for own in tables.values()]
