@@ -1,14 +1,17 @@
 """Which notices are due: each action in `notify` hears once of each change in a run's standing. No I/O and no clock."""
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
+from streams.actions.base import BaseAction
 from streams.actions.jobs import Job, Record, TryNotice
 from streams.actions.tasks import Task
+from streams.errors import InputError
 from streams.experiments.dossier import STALE_AFTER_US
 from streams.experiments.view import StatusView
 from streams.model.definitions import Definition
 from streams.model.messages import LiveStatus, NoticeKind, Outcome, Standing
+from streams.model.settings import Settings
 from streams.model.time import SECOND, Time
 from streams.output.wording import notice_message
 
@@ -88,6 +91,15 @@ class NoticeScheduler:
         )
         task = self._tasks[status.experiment, action] = Task(outcome)
         return task
+
+
+def check_notify(experiments: Mapping[str, Settings], actions: Mapping[str, BaseAction]) -> None:
+    for experiment, settings in experiments.items():
+        for name in settings.notify:
+            if name in actions and actions[name].switches:
+                raise InputError(
+                    f"experiments.{experiment}.notify: {name!r} switches a flag, so it belongs in `actions`"
+                )
 
 
 def _standing(status: LiveStatus, definition: Definition, now: int) -> Standing:

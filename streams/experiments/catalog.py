@@ -45,7 +45,7 @@ class ChangeReport(Struct):
 
 
 def read_definitions(cluster: Cluster) -> dict[str, Definition]:
-    view = StatusView()
+    view = StatusView(logs_strays=False)  # one change reads them several times
     for records in read_topics(cluster, [cluster.topic("experiments")]):
         view.update(records)
     return view.definitions

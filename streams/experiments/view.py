@@ -34,7 +34,7 @@ _MOST_STRAYS_LOGGED = 20
 class StatusView:
     """What it gives is shared with other readers, so do not change it."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, logs_strays: bool = True) -> None:
         self.definitions: dict[str, Definition] = {}
         """The latest valid one of each experiment."""
         self.decisions: dict[str, Decision] = {}
@@ -46,6 +46,7 @@ class StatusView:
         """Grows with every change but a heartbeat. Each dossier has the value of its own last change."""
         self.lock = threading.RLock()
         """Hold it to look into a dossier, or through `definitions` or `decisions`, while another thread updates."""
+        self._logs_strays = logs_strays
         self._dossiers: dict[str, Dossier] = defaultdict(Dossier)
         self._heartbeats: dict[int | None, Heartbeat] = {}
         self._undeclared = NameIndex()
@@ -80,7 +81,7 @@ class StatusView:
                     add(key, value)
             except (*codec.UNDECODABLE, NewerFormat) as flaw:
                 self.strays[kind] += 1
-                if self.strays[kind] <= _MOST_STRAYS_LOGGED:
+                if self._logs_strays and self.strays[kind] <= _MOST_STRAYS_LOGGED:
                     place = f"{records.topic}/{records.partition}"
                     log.warning("Skipped a stray record on %s at offset %d: %.200s", place, offset, flaw)
 

@@ -20,6 +20,7 @@ def command(
     with suppress(KeyboardInterrupt):
         from streams.actions.actor import Actor
         from streams.actions.base import build_actions
+        from streams.actions.notices import check_notify
         from streams.actions.performer import Performer
         from streams.cli.logs import start_logging
         from streams.kafka.topics import ensure_own_topics
@@ -28,6 +29,7 @@ def command(
         cluster, actions = options.connect(config), build_actions(config)
         if not actions:
             raise InputError("there is nothing to do: give --config a file with an [actions.NAME] table")
+        check_notify(config.experiments, actions)
         for action in actions.values():
             action.check_secrets()
         start_logging(service=True)

@@ -43,12 +43,17 @@ def apply(
     They take their [defaults] from FILE and then from --config, and may use the actions of both. With no --config,
     FILE also says where Kafka is.
     """
+    from streams.actions.base import build_actions
+    from streams.actions.notices import check_notify
+    from streams.config.file import load_config
     from streams.experiments import life_cycle
 
     config = options.load(config_file or file, **where)
-    wanted = options.load(file).experiments
+    own = load_config(file, beneath=config.default_table, actions=config.actions)
+    wanted = own.experiments
     if not wanted:
         raise InputError(f"{file} has no [experiments.NAME] table")
+    check_notify(wanted, build_actions(config) | build_actions(own))
     _submit(config, lambda catalog, now: life_cycle.apply(catalog, wanted, restarts, now), reason, as_json, dry_run)
 
 
