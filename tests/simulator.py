@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 from streams.engine import shard
 from streams.engine.ordering import pages, reorder_buffer
-from streams.engine.storage import seen
+from streams.engine.storage import hash_index, sorted_columns
 from streams.engine.storage.rows import BUFFER, ENVELOPE, PAGE, MemoryStore
 from tests.driver import DEFINITIONS, EVENTS, Driver, event, iso
 from tests.reference import counting as reference
@@ -129,10 +129,10 @@ def simulate(seed, order=reference.in_counting_order):
             (pages, "PAGE_EVENTS"),
             (reorder_buffer, "POP_EVENTS"),
             (shard, "POP_EVENTS"),
-            (seen, "_CAPACITY"),
+            (hash_index, "ROW_ENTRIES"),
+            (sorted_columns, "_BLOCK"),
         ):
             stack.enter_context(patch.object(module, name, size))
-        stack.enter_context(patch.object(seen, "_ROOT_CAPACITY", size))
         driver = Driver(CONFIG, partitions=rng.randint(1, 5))
         log, cuts, events = write_log(driver, rng)
         worker = FaultyWorker(driver, log, rng)

@@ -51,11 +51,13 @@ def run_all(
                 for status in (codec.decode(value, Status) for value in values):
                     outcomes.statuses[int(status.experiment)].append(status)
 
-    for offset, entry in enumerate(_log(scenario, runs, settings)):
-        for _ in shard.fold([(offset, entry)]):
+    log = list(enumerate(_log(scenario, runs, settings)))
+    # The engine counts in bulk all that it is given at once, which is quicker and gives the same.
+    at_once = 2 if every_status else len(log)
+    for first in range(0, len(log), at_once):
+        for _ in shard.fold(log[first : first + at_once]):
             pass
-        if every_status and isinstance(entry, Cut):
-            commit()
+        commit()
     shard.finish()
     commit()
     return outcomes
