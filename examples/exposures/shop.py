@@ -104,7 +104,7 @@ def flag_at(percent):
 
 
 def create_topics(broker, names):
-    admin = AdminClient({"bootstrap.servers": broker})
+    admin = AdminClient({"bootstrap.servers": broker, "log_level": 3})
     existing = admin.list_topics(timeout=30).topics
     for name in names:
         if name not in existing:

@@ -8,10 +8,11 @@ from streams.config.file import Config
 from streams.engine.log import ITEM, Cut, Declared, Entry, Envelope, Label, Watermarks
 from streams.engine.ordering.reorder_buffer import POP_EVENTS
 from streams.engine.policy import Policy
-from streams.engine.reports import Reject, Status, Trace
+from streams.engine.reports import Crossing, Reject, StatusReport
 from streams.engine.shard import Shard
-from streams.model import limits, messages
+from streams.model import limits
 from streams.model.definitions import Definition, encode_definition
+from streams.model.messages import Heartbeat
 from streams.model.time import DAY, Time
 from streams.offline.progress import OnProgress, ignore
 from streams.offline.result import Result
@@ -44,8 +45,8 @@ class Analysis:
             _DEFINITIONS, config.defaults, config.watch_undeclared, limits.UNDECLARED_EXPERIMENTS, estimates
         )
         self._shard = Shard(self._store, policy)
-        self._decisions: list[Trace] = []
-        self._statuses: dict[str, Status] = {}
+        self._decisions: list[Crossing] = []
+        self._statuses: dict[str, StatusReport] = {}
         self._traces = ThinnedTraces()
         self._items = 0
         self._declarations = _declarations(definitions)
@@ -84,7 +85,7 @@ class Analysis:
         if self._shard.uncommitted_bytes >= _CHECKPOINT_BYTES:
             self._checkpoint()
 
-    def _checkpoint(self) -> messages.Heartbeat:
+    def _checkpoint(self) -> Heartbeat:
         rows, reports = self._shard.checkpoint()
         self._store.write(rows)
         self._decisions += reports.decisions
@@ -96,7 +97,7 @@ class Analysis:
         assert reports.heartbeat is not None
         return reports.heartbeat
 
-    def _result(self, heartbeat: messages.Heartbeat) -> Result:
+    def _result(self, heartbeat: Heartbeat) -> Result:
         decisions = rendering.decisions(self._decisions, self._name)
         statuses = rendering.statuses([self._statuses[name] for name in sorted(self._statuses)], shard=None)
         return Result(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from streams.engine.reports import Trace
-from streams.model.arrays import Structs, join
+from streams.model.arrays import Structs, concatenate
 
 _MOST_EACH = 4000
 _MOST_TOGETHER = 400_000
@@ -20,7 +20,7 @@ class _Thinned:
     seen: int = 0
 
     def add(self, trace: Trace, most: int) -> None:
-        self.kept = join([self.kept, trace.readings[-self.seen % self.stride :: self.stride].copy()])
+        self.kept = concatenate([self.kept, trace.readings[-self.seen % self.stride :: self.stride].copy()])
         self.last = trace._replace(readings=trace.readings[-1:].copy())
         self.seen += len(trace.readings)
         self.thin(most)
@@ -32,7 +32,7 @@ class _Thinned:
 
     def whole(self) -> Trace:
         is_last_kept = (self.seen - 1) % self.stride == 0
-        return self.last._replace(readings=self.kept if is_last_kept else join([self.kept, self.last.readings]))
+        return self.last._replace(readings=self.kept if is_last_kept else concatenate([self.kept, self.last.readings]))
 
 
 class ThinnedTraces:

@@ -8,7 +8,7 @@ from streams.engine.log import Subject, Watermarks
 from streams.ingest.reader import Reader
 from streams.kafka.cluster import TIMEOUT_S, Cluster
 from streams.kafka.reading import read_ranges
-from streams.model.arrays import Structs, join
+from streams.model.arrays import Structs, concatenate
 from streams.model.time import MILLISECOND, SECOND, as_time
 from streams.offline.check.id_kinds import usual_kind
 from streams.offline.check.lateness import covering, exposure_delay_us
@@ -47,13 +47,13 @@ class ExposureSearch:
 
 
 def joined_events(samples: Iterable[Sample], runs: Runs) -> Structs:
-    return join([sample.items(runs.is_joined) for sample in samples])
+    return concatenate([sample.items(runs.is_joined) for sample in samples])
 
 
 def describe_joins(search: ExposureSearch, samples: Mapping[str, Sample], runs: Runs) -> JoinReport:
     is_covered = search.events["stamp"] >= (search.since or 0)
     is_found = search.is_found[is_covered] if is_covered.any() else search.is_found
-    exposures = join([sample.items(_is_exposure) for sample in samples.values()])
+    exposures = concatenate([sample.items(_is_exposure) for sample in samples.values()])
     delay_us = exposure_delay_us(exposures, search.events)
     return JoinReport(
         events=len(is_found),

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streams.model.arrays import Ints, Structs, join
+from streams.model.arrays import Ints, Structs, concatenate
 from streams.model.time import DAY, HOUR, MINUTE, SECOND, Duration
 
 _SAFETY = 1.5
@@ -22,7 +22,7 @@ def disorder_us(items: Structs) -> Ints:
 
 def exposure_delay_us(exposures: Structs, events: Structs) -> int:
     """How much later than events nearly all exposures come. An SDK that flushes every 30 s gives about 30 s."""
-    overtaken = disorder_us(join([exposures, events]))[: len(exposures)]
+    overtaken = disorder_us(concatenate([exposures, events]))[: len(exposures)]
     ages = exposures["stamp"] - exposures["time"]
     event_age = int(np.median(events["stamp"] - events["time"]))
     # Where events are few, their order shows little, and ages say more. But not where history was loaded in bulk.

@@ -13,7 +13,7 @@ from streams.ingest.columns import Columns
 from streams.ingest.reader import Reader
 from streams.kafka.cluster import TIMEOUT_S, Cluster
 from streams.kafka.reading import read_ranges
-from streams.model.arrays import Structs, join
+from streams.model.arrays import Structs, concatenate
 from streams.model.records import Records, Source
 from streams.model.settings import Settings
 from streams.model.time import Time
@@ -99,7 +99,7 @@ class Sample:
 
     def items(self, is_wanted: Callable[[Subject], bool] = lambda _: True) -> Structs:
         tables = [table for subject, own in self._items.items() if is_wanted(subject) for table in own]
-        return join([np.empty(0, ITEM), *tables])
+        return concatenate([np.empty(0, ITEM), *tables])
 
     def items_by_experiment(self) -> list[Structs]:
         tables: dict[str | None, list[Structs]] = defaultdict(list)
