@@ -93,6 +93,8 @@ def is_true(value: object) -> bool:
 
 
 def truths(values: Sequence[Any]) -> list[bool]:
+    if all(values):
+        return [True] * len(values)
     return [each is True or (each is not False and is_true(each)) for each in values]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from streams.engine.log import Unusable
-from streams.ingest.letters import WORTHWHILE, Letters, is_digit
+from streams.ingest.letters import Letters, is_digit
 from streams.model import limits
 from streams.model.arrays import Flags, Hashes
 
@@ -24,6 +24,9 @@ _JSON_TYPES = {list: "an array", dict: "an object", float: "a fractional number"
 _WHOLE_WITH_A_POINT = re.compile(r"(-?[0-9]+)\.0+")
 _SCIENTIFIC = re.compile(r"[0-9](?:[.,]([0-9]{1,20}))?([Ee])\+([0-9]{2})")
 _EXACT_IN_A_FLOAT = 2**53
+_SURELY_SHORT_ENOUGH = limits.ID_BYTES // 4  # a letter has up to 4 bytes
+_LOOK_CLOSER = " "
+_FEW = 64  # below this, NumPy's fixed costs are more than it saves
 _SIEVE_SIZE = 1 << 16
 
 
@@ -64,18 +67,14 @@ def hash_identifiers(
 
 def identifier_text(field: str, value: object) -> str | Unusable:
     """The text that is hashed. It is empty if there is no value."""
-    if value is None:
-        return ""
-    if isinstance(value, float) and value.is_integer():  # pandas keeps whole numbers so in a column with gaps
-        return str(int(value)) if abs(value) < _EXACT_IN_A_FLOAT else _rounded(field)
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        return wrong_type(field, value)
-    text = str(value).strip()
-    if len(text) > limits.ID_BYTES or len(text.encode()) > limits.ID_BYTES:
+    if type(value) is not str:
+        return "" if value is None else _number_text(field, value)
+    text = value.strip()
+    if len(text) > _SURELY_SHORT_ENOUGH and len(text[: limits.ID_BYTES + 1].encode()) > limits.ID_BYTES:
         return Unusable("too_long", f"`{field}` is longer than {limits.ID_BYTES} bytes")
-    if whole := _WHOLE_WITH_A_POINT.fullmatch(text):
+    if "." in text and (whole := _WHOLE_WITH_A_POINT.fullmatch(text)):
         return whole[1]
-    if scientific := _SCIENTIFIC.fullmatch(text):
+    if "+" in text and (scientific := _SCIENTIFIC.fullmatch(text)):
         decimals, mark, exponent = scientific.groups("")
         number = Decimal(text.replace(",", "."))
         # R writes 100000 as 1e+05 and drops only zeros. A spreadsheet writes E, and drops any digit.
@@ -89,22 +88,34 @@ def wrong_type(field: str, value: object) -> Unusable:
     return Unusable("wrong_type", f"`{field}` is {found}; it must be a string or an integer")
 
 
+def _number_text(field: str, value: object) -> str | Unusable:
+    if type(value) is int:
+        return identifier_text(field, str(value))
+    if type(value) is float and value.is_integer():  # pandas keeps whole numbers so in a column with gaps
+        return str(int(value)) if abs(value) < _EXACT_IN_A_FLOAT else _rounded(field)
+    return wrong_type(field, value)
+
+
 def _rounded(field: str) -> Unusable:
     return Unusable("rounded", f"`{field}` has lost digits to a spreadsheet or a float, as in 1.2E+17")
 
 
 def _texts(values: Sequence[Any]) -> tuple[list[str], Iterable[int]]:
     """A text for each row, and the rows in which it may not be what `identifier_text` gives."""
-    if len(values) < WORTHWHILE:
-        return [""] * len(values), range(len(values))
-    texts = [
-        each if type(each) is str else f"{each}" if type(each) is int else "" if each is None else " "
-        for each in values
-    ]
-    letters = Letters(texts, limits.ID_BYTES // 4)  # a letter has up to 4 bytes
+    texts = list(values)
+    if len(texts) < _FEW:
+        return texts, range(len(texts))
+    try:
+        letters = Letters(texts, _SURELY_SHORT_ENOUGH)
+    except TypeError:
+        texts = [
+            each if type(each) is str else f"{each}" if type(each) is int else "" if each is None else _LOOK_CLOSER
+            for each in texts
+        ]
+        letters = Letters(texts, _SURELY_SHORT_ENOUGH)
     (first,), (last,) = letters.first(1), letters.last(1)
     unusual: Flags = (np.minimum(first, last) <= ord(" ")) | (first == ord("?")) | (last == ord("?"))
     for mark in b".", b"+":
-        rows = letters.rows_with(mark)
-        unusual[rows] |= is_digit(last[rows])
+        if len(rows := letters.rows_with(mark)):
+            unusual[rows] |= is_digit(last[rows])
     return texts, [*(unusual & (letters.lengths > 0)).nonzero()[0].tolist(), *letters.too_long]

@@ -1,6 +1,6 @@
 """The fields that say what an event is about, to labels. Each distinct combination is examined only once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import repeat
 from typing import Any
@@ -22,6 +22,7 @@ _NO_EXPERIMENT = Unusable(
     "there is no `experiment`, and no key of the form experiment:arm; to find it from exposures, set join = true",
 )
 _UNKNOWN_KIND = Unusable("unknown_kind", '`kind` must be "adverse" or "exposure"')
+_MOST_UNTIDY_ROWS = 32  # with more names that are not text, it is quicker to convert their whole column
 _WORDS_FOR_NOTHING = Placeholders()
 
 
@@ -51,19 +52,22 @@ class Codebook(dict[tuple[Any, ...], int]):
 
     def encode(self, values: Mapping[str, Sequence[Any]], size: int) -> Ints:
         """Each row's code."""
-        try:
-            return self._look_up(values, size)
-        except TypeError:
-            texts = {name: name_texts(name, values[name]) for name in NAMES if name in values}
-            return self._look_up({**values, **texts}, size)
+        codes: list[int] = []
+        rows = _rows_of(values, size)
+        for _ in range(_MOST_UNTIDY_ROWS):
+            try:
+                codes.extend(map(self.__getitem__, rows))  # what was added before an error stays
+                break
+            except TypeError:
+                codes.append(self.code(label_of({name: column[len(codes)] for name, column in values.items()})))
+        else:
+            texts = {name: name_texts(name, values[name]) for name in NAMES if not _are_texts(values.get(name, ()))}
+            codes = list(map(self.__getitem__, _rows_of({**values, **texts}, size)))
+        return np.fromiter(codes, np.int64, size)
 
     def rejecting(self, code: int, fault: Unusable) -> int:
         """The code of an event whose names have this code, and which has this fault in another field."""
         return self.code(replace(fault, subject=subject_in(self.labels[code])))
-
-    def _look_up(self, values: Mapping[str, Sequence[Any]], size: int) -> Ints:
-        columns = [values.get(name) or repeat(None, size) for name in (*NAMES, JOIN)]
-        return np.fromiter(map(self.__getitem__, zip(*columns, strict=True)), np.int64, size)
 
 
 def subject_in(label: Label) -> Subject | None:
@@ -100,6 +104,17 @@ def name_texts(field: str, values: Sequence[Any]) -> list[Any]:
         values = [wrong_type(field, each) if type(each) in (list, dict) else each for each in values]
         distinct = set(values)
     return list(map({each: name_text(field, each) for each in distinct}.__getitem__, values))
+
+
+def _rows_of(values: Mapping[str, Sequence[Any]], size: int) -> Iterator[tuple[Any, ...]]:
+    return zip(*(values.get(name) or repeat(None, size) for name in (*NAMES, JOIN)), strict=True)
+
+
+def _are_texts(column: Sequence[Any]) -> bool:
+    try:
+        return all(name_text("", each) == each for each in set(column))
+    except TypeError:
+        return False
 
 
 @lru_cache(maxsize=65_536)

@@ -3,22 +3,21 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from streams.model.arrays import Ints
 
 Bytes = NDArray[np.uint8]
 
-WORTHWHILE = 48
-"""With fewer values than this, NumPy's fixed costs are more than it saves."""
-
 _MARGIN = 32
 _BLANKS = " " * _MARGIN
 
 
 class Letters:
-    """A letter outside ASCII reads as "?". A text that is longer than `longest` reads as empty."""
+    """A letter outside ASCII reads as "?". A text that is longer than `longest` reads as empty.
+
+    Raises a TypeError unless all are texts.
+    """
 
     def __init__(self, texts: Sequence[str], longest: int) -> None:
         self.lengths = np.fromiter(map(len, texts), np.int64, len(texts))
@@ -41,12 +40,14 @@ class Letters:
         """The index of each text that has it, as often as it does."""
         if letter not in self._bytes:
             return np.zeros(0, np.int64)
-        return self._ends.searchsorted((self._letters == ord(letter)).nonzero()[0], side="right")
+        rows: Ints = self._ends.searchsorted((self._letters == ord(letter)).nonzero()[0], side="right")
+        return rows
 
     def _from(self, starts: Ints, count: int) -> Bytes:
         if count == 1:
             return self._letters[starts][np.newaxis]
-        return np.ascontiguousarray(sliding_window_view(self._letters, count)[starts].T)
+        windows = np.ndarray(len(self._bytes) - count + 1, f"V{count}", self._bytes, strides=(1,))
+        return np.ascontiguousarray(windows[starts].view(np.uint8).reshape(-1, count).T)
 
 
 def is_digit(letters: Bytes) -> NDArray[np.bool_]:

@@ -6,19 +6,21 @@ does not fit one exactly is left to `parse_time`. So a value's neighbours change
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
 from streams.engine.log import UNDATED, Unusable
-from streams.ingest.letters import WORTHWHILE, Bytes, Letters, is_digit
+from streams.ingest.letters import Bytes, Letters, is_digit
 from streams.model.arrays import Flags, Ints
 from streams.model.time import LATEST, MILLISECOND, SECOND, parse_time
 
 _MISSING = Unusable("missing_time", "there is no `time`, and no record timestamp to stand in")
 _MISFIT = Unusable("bad_time", "`time` does not fit the time format that was given")
 
+_FEW = 100  # below this, NumPy's fixed costs are more than it saves
 _DATE_AND_TIME = len("2026-03-01T12:00:00")
 _LONGEST = len("2026-03-01T12:00:00.123456789+00:00")
 _DIGIT_PLACES = [0, 1, 2, 3, 5, 6, 8, 9, 11, 12, 14, 15, 17, 18]
@@ -30,7 +32,7 @@ def parse_times(values: Sequence[Any], stamps: Ints) -> tuple[Ints, dict[int, Un
 
     `values` may be empty, if no row has one.
     """
-    times = quick_times(values) if len(values) >= WORTHWHILE else np.full(len(stamps), UNDATED)
+    times = quick_times(values) if len(values) >= _FEW else np.full(len(stamps), UNDATED)
     faults = {}
     for row in (times[: len(values)] < 0).nonzero()[0].tolist():
         value = values[row]
@@ -43,6 +45,8 @@ def parse_times(values: Sequence[Any], stamps: Ints) -> tuple[Ints, dict[int, Un
                 times[row] = parse_time(value)
         except ValueError as error:
             faults[row] = Unusable("bad_time", f"`time` {error}")
+    if times.min(initial=0) >= 0:
+        return times, faults
     times = np.where(times < 0, stamps, times)
     faults = dict.fromkeys((times < 0).nonzero()[0].tolist(), _MISSING) | faults
     times[list(faults)] = UNDATED
@@ -51,12 +55,14 @@ def parse_times(values: Sequence[Any], stamps: Ints) -> tuple[Ints, dict[int, Un
 
 def quick_times(values: Sequence[Any]) -> Ints:
     """What `parse_time` gives for each value of a usual shape, and `UNDATED` for the rest."""
-    kinds = set(map(type, values))
-    times = np.full(len(values), UNDATED)
-    if str in kinds:
-        times = _from_iso(values if len(kinds) == 1 else [each if type(each) is str else "" for each in values])
-    if not kinds & {str, int, float} or (times < 0).sum() < min(WORTHWHILE, len(values)):
+    try:
+        times = _from_iso(values)
+    except TypeError:
+        texts = [each if type(each) is str else "" for each in values]
+        times = _from_iso(texts) if any(texts) else np.full(len(values), UNDATED)
+    if (times < 0).sum() < min(_FEW, len(values)):
         return times
+    kinds = set(map(type, values))
     if kinds & {str, int}:
         times = np.maximum(times, _from_integers(_integers(values, kinds)))
     if float in kinds:
@@ -143,7 +149,7 @@ def _fraction(letters: Bytes, lengths: Ints) -> tuple[Ints, Flags]:
 
 
 def _number(digits: Bytes) -> Ints:
-    number = (digits[0] - ord("0")).astype(np.int64)
+    number: Ints = (digits[0] - ord("0")).astype(np.int64)
     for place in digits[1:]:
         number *= 10
         number += place - ord("0")
@@ -151,10 +157,11 @@ def _number(digits: Bytes) -> Ints:
 
 
 def _integers(values: Sequence[Any], kinds: set[type]) -> Ints:
-    """Each integer or text of digits, and -1 for any other value."""
-    if kinds != {int} or min(values) < 0 or max(values) >= 2**63:
-        values = [each if type(each) is int and 0 <= each < 2**63 else _digits(each) for each in values]
-    return np.array(values, np.int64)
+    """Each integer or text of digits, and a negative number for any other value."""
+    if kinds == {int}:
+        with suppress(OverflowError):
+            return np.array(values, np.int64)
+    return np.array([each if type(each) is int and 0 <= each < 2**63 else _digits(each) for each in values], np.int64)
 
 
 def _digits(value: object) -> int:

@@ -25,7 +25,7 @@ _NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 _SCIENTIFIC = re.compile(r"[0-9]\.([0-9]{1,30})[Ee]\+?[0-9]{1,2}")
 _SPREADSHEET_DECIMALS = 5
 _COMPACT_DATE = re.compile(r"((?:19[7-9]|20[0-9])[0-9]{5})([0-9]{4}|[0-9]{6})?")
-_ZONE_NAME = re.compile(r"(?:(?<=Z)|(?<=[+-][0-9]{2}:[0-9]{2}))\[[\w/+:-]{1,40}\]$")
+_ZONE_NAME = re.compile(r"(?:(?<=Z)|(?<=[+-][0-9]{2}:[0-9]{2}))\[[\w/+:-]{1,40}\]$")  # as Java adds it
 _LOOSE_ZONE = re.compile(r"\s*(?:(?:UTC|GMT|Z|z)|(?:UTC|GMT)?([+-][0-9]{2}(?::?[0-9]{2})?))$")
 _SPAN = re.compile(r"([0-9]{1,15}(?:\.[0-9]+)?)?\s*([a-z]+)")
 _UNITS = {"d": DAY, "h": HOUR, "min": MINUTE, "s": SECOND, "ms": MILLISECOND, "us": 1}
@@ -105,12 +105,15 @@ def _from_text(text: str) -> datetime | Decimal:
         if "E+" in text and len(scientific[1]) <= _SPREADSHEET_DECIMALS:
             raise ValueError("has lost digits to a spreadsheet, as in 1.77E+09")
         return Decimal(text)
-    if text.endswith("]"):  # Java names the zone after its offset
-        text = _ZONE_NAME.sub("", text)
+    if " " not in text[11:]:  # databases set the zone off with a space, which `fromisoformat` may misread
+        try:
+            return datetime.fromisoformat(text)
+        except ValueError:
+            pass
+    if len(text) < 100 and ":" in text:
+        text = _LOOSE_ZONE.sub(lambda zone: zone[1] or "", _ZONE_NAME.sub("", text))
     try:
-        # Databases set the zone off with a space, which `fromisoformat` would refuse or misread.
-        spaced = len(text) < 64 and ":" in text and (text[-1].isalpha() or " " in text[11:])
-        return datetime.fromisoformat(_LOOSE_ZONE.sub(lambda zone: zone[1] or "", text) if spaced else text)
+        return datetime.fromisoformat(text)
     except ValueError:
         raise ValueError("is neither ISO 8601 nor an epoch number") from None
 

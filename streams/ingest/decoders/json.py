@@ -12,7 +12,7 @@ from streams.model.codec import UNDECODABLE
 from streams.model.records import Records
 
 _CONFLUENT_FRAME = 5  # a zero byte, then a schema id
-_OTHER_FORMATS = "if it is Avro or Protobuf, give its source a `format`"
+_OTHER_FORMATS = 'if it is Avro or Protobuf, set format = "avro" or "protobuf" in its source'
 
 
 class PlainEvent(msgspec.Struct, gc=False):
@@ -38,8 +38,9 @@ class JsonDecoder:
         """Each value is decoded by itself, so none can shift another, and a bad one costs the others nothing."""
         documents: list[Any] = []
         settled: dict[int, Label] = {}
-        unread = iter(_without_framing(values))
-        doubtful = _not_utf8(values)  # the decoder checks only the fields that it keeps
+        bodies = _without_framing(values)
+        unread = iter(bodies)
+        doubtful = _not_utf8(bodies)  # the decoder checks only the fields that it keeps
         while len(documents) < len(values):
             try:
                 documents.extend(map(self._decode, unread))  # what was added before an error stays
@@ -79,22 +80,16 @@ def _without_framing(values: Sequence[bytes | None]) -> Sequence[Any]:
 
 
 def _not_utf8(values: Sequence[bytes | None]) -> list[int]:
-    """At least every row that is not."""
-    try:
-        joined = b"\n".join(filter(None, values))
-        if not joined.isascii():
-            joined.decode()
-    except UnicodeDecodeError:
-        return [row for row, value in enumerate(values) if value and not value.isascii() and not _is_utf8(value)]
-    return []
+    if _is_utf8(b"\n".join(filter(None, values))):
+        return []
+    return [row for row, value in enumerate(values) if value and not value.isascii() and not _is_utf8(value)]
 
 
 def _is_utf8(value: bytes) -> bool:
     try:
-        (value[_CONFLUENT_FRAME:] if _is_framed(value) else value).decode()
+        return value.isascii() or bool(value.decode())
     except UnicodeDecodeError:
         return False
-    return True
 
 
 def _decode_carefully(value: bytes | None, decode: Callable[[Any], Any]) -> Any:

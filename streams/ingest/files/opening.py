@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from streams.errors import InputError
 from streams.model.text import encoding_of
@@ -46,7 +47,9 @@ def rereadable(path: Path) -> Iterator[Path]:
 def unpacked(raw: io.BufferedReader) -> Iterator[io.BufferedReader]:
     """Also words the errors that only show partway through."""
     try:
-        binary = io.BufferedReader(gzip.GzipFile(fileobj=raw)) if raw.peek(2).startswith(b"\x1f\x8b") else raw
+        binary: io.BufferedReader[Any] = raw
+        if raw.peek(2).startswith(b"\x1f\x8b"):
+            binary = io.BufferedReader(gzip.GzipFile(fileobj=raw))
         for magic, what in _NOT_READABLE.items():
             if binary.peek(8).startswith(magic):
                 raise InputError(f"it is {what}")
