@@ -1,16 +1,52 @@
-# Prometheus rules. Every worker reports the same figures, hence `max`.
+# Prometheus rules. Every worker reports the same figures, hence `max`. Each alert ends by itself when its cause does.
 groups:
   - name: armwatch
     rules:
-      - alert: ArmwatchStale
-        expr: max(armwatch_stale_experiments) > 0 or absent(armwatch_stale_experiments)
-        for: 2m
-        annotations: {summary: "Events are not being counted, so harm could go unseen. Run `armwatch status`."}
-      - alert: ArmwatchHeld
-        expr: max(armwatch_experiments{state="held"}) > 0
+      - alert: ArmwatchStopNotHandled
+        expr: max by (experiment, arm) (armwatch_unhandled_stop) > 0
         for: 1m
-        annotations: {summary: "A stop is being withheld. `armwatch status` says why."}
+        labels: {severity: critical}
+        annotations:
+          summary: "Arm {{ $labels.arm }} of {{ $labels.experiment }} is harmful, and may still be on."
+          description: >-
+            `armwatch status NAME` says what the stop waits for. If you turn the flag off by hand, end the run with
+            `armwatch experiments end NAME`, or resume it once the arm is mended: either ends this alert.
+
       - alert: ArmwatchActionNotDone
         expr: max by (action, state) (armwatch_actions{state=~"pending|capped|failed"}) > 0
         for: 2m
-        annotations: {summary: "Action {{ $labels.action }} is {{ $labels.state }}: a harmful arm may still be on."}
+        labels: {severity: warning}
+        annotations:
+          summary: "Action {{ $labels.action }} is {{ $labels.state }}."
+          description: "`armwatch status` gives the cause. This ends when the action is done, or its run is over."
+
+      - alert: ArmwatchActDown
+        expr: max(armwatch_act_up) == 0 and max(armwatch_experiments_with_actions) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "`armwatch act` is not running, so no flag will be turned off and nobody will be told."
+
+      - alert: ArmwatchStale
+        expr: max(armwatch_stale_experiments) > 0 or absent(armwatch_stale_experiments)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Events are not being counted, or no worker answers, so harm could go unseen."
+          description: "Check Kafka and the workers. `armwatch status` says what decisions are waiting for."
+
+      - alert: ArmwatchHeld
+        expr: max(armwatch_experiments{state="held"}) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "A run is held, so harm in it could go unseen."
+          description: "`armwatch status` gives the cause and its cure."
+
+      - alert: ArmwatchProblem
+        expr: max by (experiment, code) (armwatch_problem) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.experiment }} has had the problem {{ $labels.code }} for 15 minutes."
+          description: "`armwatch status NAME` gives the cause and its cure. The run cannot be cleared meanwhile."

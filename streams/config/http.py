@@ -1,5 +1,6 @@
 """The `[http]` table."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import msgspec
 
 from streams.config.secrets import Secret
+from streams.errors import InputError
 from streams.model.validation import read_table
 
 
@@ -28,6 +30,8 @@ class Http:
 
 def read_http(raw: dict[str, Any], folder: Path) -> Http:
     table = read_table(raw, _HttpTable, "http")
+    if table.public_url is not None and not re.fullmatch(r"https?://[^\s/?#]+(/[^\s?#]*)?", table.public_url):
+        raise InputError("http.public_url: write it like https://armwatch.example.com, with no `?` or `#`")
     return Http(
         Secret.named("http.token", table.token_env, table.token_file, folder),
         Secret.named("http.write_token", table.write_token_env, table.write_token_file, folder),

@@ -17,11 +17,11 @@ from streams.experiments.view import ACT_KEY, StatusView
 from streams.model import codec
 from streams.model.messages import ActHeartbeat
 from streams.model.records import Records
-from streams.web import estimates
+from streams.web import estimates, snapshot
 from streams.web.access import Tokens
 from streams.web.application import application
 from streams.web.site import Site
-from tests.driver import DEFINITIONS, Driver, event, micros
+from tests.driver import DEFINITIONS, Driver, event, iso, micros
 from tests.web.client import Client
 
 
@@ -29,7 +29,7 @@ def traffic(experiment, rates, start=-600, end=0, seed=0, **fields):
     """Each arm's events come at random, as many as `rates` gives it, each from a unit of its own."""
     rng = np.random.default_rng(seed)
     return [
-        event(arm, time, experiment, unit=f"{seed}-{start}-{arm}-{index}", **fields)
+        event(arm, time, experiment, unit=f"{seed}-{start}-{arm}-{index}", **fields) | {"time": iso(time)}
         for arm, count in rates.items()
         for index, time in enumerate(rng.uniform(start, end, count).tolist())
     ]
@@ -48,6 +48,7 @@ class Stage(ExitStack):
         patches.setattr(wallclock, "now", lambda: micros(self.driver.now))
         patches.setattr(estimates, "high_watermark", lambda *_: len(self.estimates))
         patches.setattr(estimates, "read_ranges", self._read_estimates)
+        patches.setattr(snapshot, "_LONGEST_REST_S", 0)  # so that every answer shows the last change
         self.port = 0
         self.start_serving()
         self.callback(self.stop_serving)
@@ -78,12 +79,19 @@ class Stage(ExitStack):
     def count(self, *events):
         """Have the engine count these, and give the view all that it has published."""
         self.driver.settle(*events)
-        for _, value in self._news(DEFINITIONS, self.driver.logs[DEFINITIONS][0]):
-            self.write("experiments", None, value)
+        self.read_definitions()
         for kind in "decisions", "status", "heartbeats", "estimates":
             for message in map(codec.to_plain, self._news(kind, self.driver.messages[kind])):
                 self.write(kind, message.get("experiment", "0").encode(), codec.encode(message))
+        self.wait(0)
         return self
+
+    def read_definitions(self):
+        for _, value in self._news(DEFINITIONS, self.driver.logs[DEFINITIONS][0]):
+            self.write("experiments", None, value)
+
+    def forget_estimates(self):
+        self.site.estimates = estimates.EstimateCache(self.site.cluster)
 
     def wait(self, seconds):
         """Time passes, and no worker is heard from."""

@@ -12,6 +12,7 @@ function draw() {
   const focused = document.activeElement;
   render(page(state), document.body);
   if (document.activeElement === document.body) focused.focus({ preventScroll: true }); // a row loses it when it moves
+  if (document.activeElement === document.body) document.querySelector("#token")?.focus();
   const stopped = state.overview?.totals.stopped;
   document.title = [stopped && `(${stopped} stopped)`, state.place.experiment, "armwatch"].filter(Boolean).join(" ");
 }

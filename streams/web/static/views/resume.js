@@ -1,6 +1,5 @@
 // Begins the next run after a stop, for someone with the write token.
 import { resume } from "../api.js";
-import { sentence } from "../format.js";
 import { html, keyed, nothing } from "../lit.js";
 import { refresh, update } from "../store.js";
 
@@ -58,7 +57,7 @@ async function submit(event, { experiment, run }) {
     form.closest("dialog").close();
     refresh();
   } catch (failure) {
-    error.value = failure.status ? sentence(failure.message) : "No answer came. See the history before you try again.";
+    error.value = failure.status ? failure.message : "No answer came. See the history before you try again.";
   }
   send.disabled = false;
 }

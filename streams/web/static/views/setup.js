@@ -10,7 +10,7 @@ export function splitCard({ status, split, steps }) {
   if (settings.baseline) {
     return card("Baseline", html`<p>There is no control. Events may not exceed a rate of <b>${settings.baseline}</b>.</p>`);
   }
-  const source = settings.assignment === "exposures" ? "As the latest exposures show." : "As declared. It must match what the flag does.";
+  const source = settings.assignment === "exposures" ? "As the latest exposures show." : "As declared. The flag must match it.";
   return card(
     "Split",
     html`
@@ -34,7 +34,7 @@ function bar(shares, control) {
 }
 
 function step({ start, label, in_force }) {
-  return html`<li aria-current=${in_force ? "step" : nothing}><span>${start ? moment(start) : "At first"}</span> <span>${label}</span></li>`;
+  return html`<li aria-current=${in_force ? "step" : nothing}><span>${start ? moment(start).slice(0, 16) : "At first"}</span><span>${label}</span></li>`;
 }
 
 function enrolmentFacts({ units, joined, matched, waiting, reshuffles }) {

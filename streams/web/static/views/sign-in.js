@@ -8,7 +8,7 @@ export function signInForm({ locked, signInError }) {
     <form id="login" class="alone card" @submit=${submit}>
       <h2>Sign in</h2>
       <label for="token">${locked ? "This dashboard needs its token." : "Resuming a run needs the write token."}</label>
-      <input id="token" name="token" type="password" autocomplete="off" required autofocus>
+      <input id="token" name="token" type="password" autocomplete="off" required>
       <p class="error" role="alert">${signInError}</p>
       <p class="buttons">
         <button class="primary">Sign in</button>

@@ -1,5 +1,4 @@
 // Each stop in the server's words, with what has been done about it.
-import { sentence } from "../format.js";
 import { html, nothing, repeat } from "../lit.js";
 import { badge, prose, when } from "./parts.js";
 import { resumeOffer } from "./resume.js";
@@ -37,8 +36,8 @@ function outcome({ action, state, detail, attempts }) {
     <li>
       ${badge(state)}
       <span>
-        <b class="name">${action}</b> ${detail ? prose(sentence(detail)) : nothing}
-        ${attempts > 1 ? html`<span class="faint">Tried ${attempts} times.</span>` : nothing}
+        <b class="name">${action}</b>: ${prose(detail)}
+        ${attempts > 1 ? html`<span class="faint">(tried ${attempts} times)</span>` : nothing}
       </span>
     </li>
   `;

@@ -1,0 +1,68 @@
+import pytest
+
+from streams.web.dashboard.time_axis import in_order
+from tests.driver import T0, iso
+from tests.web.stage import Stage, traffic
+
+HEALTHY = {"control": 300, "treatment": 300}
+
+
+def chart(stage, arm="treatment"):
+    return stage.client.json(f"/v1/dashboard/chart?name=x&arm={arm}")
+
+
+def seconds(times_ms):
+    return [time / 1000 - T0 for time in times_ms]
+
+
+@pytest.mark.parametrize(
+    ("times", "expected"),
+    [([1, 2, 3], [1, 2, 3]), ([4, 5, 1, 6], [4, 5, 5, 6]), ([1, 99, 2, 3], [1, 1, 2, 3]), ([99, 1, 2], [1, 1, 2])],
+    ids=["in order", "late", "dated ahead", "first dated ahead"],
+)
+def test_a_point_out_of_order_moves_no_other(times, expected):
+    assert in_order(times) == expected
+
+
+def test_wrong_clocks_are_out_of_view_and_the_chart_says_so():
+    wrong = traffic("x", {"control": 6, "treatment": 6}, 100 - T0, 200 - T0) + traffic("x", {"control": 1}, 1e8, 2e8)
+    with Stage("[experiments.x]") as stage:
+        found = chart(stage.count(*traffic("x", HEALTHY), *wrong))
+    assert seconds(found["usual_range"]) == pytest.approx([-600, 0], abs=20)
+    assert "out of view" in found["notes"][0]
+
+
+def test_after_late_events_the_chart_ends_on_the_figures_of_the_status():
+    with Stage("[experiments.x]\nsilence_guard = false\nshadow = true") as stage:
+        stage.count(*traffic("x", {"control": 100, "treatment": 120}))
+        columns = chart(stage.count(*traffic("x", {"control": 30}, -900, -700)))["columns"]
+        (comparison,) = stage.client.json("/v1/experiments/x")["comparisons"]
+    assert columns["time"] == sorted(columns["time"])
+    assert [columns[name][-1] for name in ("seen", "control", "log_e")] == [120, 130, comparison["log_e"]]
+    assert [columns["ratio_low"][-1], columns["ratio_high"][-1]] == comparison["intervals"]["ratio"]
+
+
+def test_history_that_is_gone_is_a_gap_and_not_a_line():
+    with Stage("[experiments.x]") as stage:
+        stage.count(*traffic("x", {"control": 100, "treatment": 400})).estimates.clear()
+        found = chart(stage)
+        at_stop = stage.view.dossier("x").decisions[0].counts["treatment"]
+    assert found["columns"]["seen"] == [at_stop, None, 400]
+    assert "are not kept" in found["notes"][0]
+
+
+def test_a_baseline_s_ceiling_goes_on_rising_after_the_last_event():
+    with Stage(f"[experiments.x]\nbaseline = '1/s'\narms = {{canary = 1}}\nstart = '{iso(-600)}'") as stage:
+        found = chart(stage.count(*traffic("x", {"canary": 50}, end=-500)), "canary")
+        (row,) = stage.client.json("/v1/dashboard/overview")["rows"]
+    assert found["columns"]["expected"][-2:] == pytest.approx([100, 605], abs=10)
+    assert row["expected"] == found["columns"]["expected"][-1]
+
+
+def test_an_uneven_ramp_has_its_steps_and_an_expected_count_that_follows_them():
+    ramp = f"ramp = [{{from = '{iso(-300)}', arms = {{control = 1, treatment = 1}}}}]"
+    with Stage(f"[experiments.x]\narms = {{control = 95, treatment = 5}}\nsettle = '0s'\n{ramp}") as stage:
+        stage.count(*traffic("x", {"control": 380, "treatment": 20}, end=-310), *traffic("x", HEALTHY, start=-290))
+        found = chart(stage)
+    assert [(*seconds([step["time"]]), step["label"]) for step in found["steps"]] == [(-300, "50%")]
+    assert (found["columns"]["seen"][-1], found["columns"]["expected"][-1]) == (320, pytest.approx(320))
