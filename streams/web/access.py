@@ -4,7 +4,7 @@ import hmac
 from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Self
+from typing import Any, Self
 
 import msgspec
 from aiohttp import web
@@ -25,7 +25,7 @@ class Access(IntEnum):
 class _HookCall(msgspec.Struct):
     """What Flagger posts. It sets no header, so its token is in here."""
 
-    metadata: dict[str, object]
+    metadata: dict[str, Any]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The page in Chromium. Every test also asserts that it threw nothing, broke no policy and loaded nothing from outside."""
+"""The page in Chromium. Every visit also asserts that it threw nothing, and loaded nothing from outside."""
 
 import re
 from contextlib import contextmanager
@@ -45,39 +45,43 @@ def sign_in(page, token):
 
 
 def test_live_updates_keep_the_choice_the_focus_the_selection_and_the_zoom(browser):
-    with Stage("[experiments.a]\nnote = 'Ask the payments team'\n[experiments.b]") as stage:
-        with visit(browser, stage.count(*traffic("a", HEALTHY))) as page:
-            expect(page).to_have_url(re.compile("#experiment=a$"))
-            page.get_by_label("Zoom in").click()
-            page.locator("nav li a").last.focus()
-            page.evaluate("getSelection().selectAllChildren(document.querySelector('.note'))")
+    with (
+        Stage("[experiments.a]\nnote = 'Ask the payments team'\n[experiments.b]") as stage,
+        visit(browser, stage.count(*traffic("a", HEALTHY))) as page,
+    ):
+        expect(page).to_have_url(re.compile("#experiment=a$"))
+        page.get_by_label("Zoom in").click()
+        page.locator("nav li a").last.focus()
+        page.evaluate("getSelection().selectAllChildren(document.querySelector('.note'))")
 
-            stage.count(*traffic("a", HEALTHY, start=0, end=5), *traffic("b", HARMFUL))
-            expect(page.locator("nav .name")).to_have_text(["b", "a"])
-            expect(page.locator(".tiles b").first).to_have_text("200")
-            expect(page.locator("h2")).to_have_text("a")
-            expect(page.locator("nav li a").first).to_be_focused()
-            expect(page.get_by_role("button", name="Reset")).to_be_enabled()
-            assert page.evaluate("getSelection().toString()") == "Ask the payments team"
+        stage.count(*traffic("a", HEALTHY, start=0, end=5), *traffic("b", HARMFUL))
+        expect(page.locator("nav .name")).to_have_text(["b", "a"])
+        expect(page.locator(".tiles b").first).to_have_text("200")
+        expect(page.locator("h2")).to_have_text("a")
+        expect(page.locator("nav li a").first).to_be_focused()
+        expect(page.get_by_role("button", name="Reset")).to_be_enabled()
+        assert page.evaluate("getSelection().toString()") == "Ask the payments team"
 
 
 def test_charts_give_exact_values_to_the_pointer_and_the_keyboard_and_zoom_to_a_drag(browser):
-    with Stage("[experiments.x]\narms = {control = 95, treatment = 5}") as stage:
-        with visit(browser, stage.count(*traffic("x", {"control": 570, "treatment": 33})), "x") as page:
-            readings = page.locator("figcaption").first.locator(".keys b")
-            expect(readings).to_have_text(["33", "30", "570"])
-            expect(page.locator(".card", has_text="Split")).to_contain_text("treatment 5%")
-            columns = stage.client.json("/v1/dashboard/chart?name=x&arm=treatment")["columns"]
-            page.locator(".plots").press("Shift+ArrowLeft")
-            expect(readings.last).to_have_text(str(columns["control"][-11]))
+    with (
+        Stage("[experiments.x]\narms = {control = 95, treatment = 5}") as stage,
+        visit(browser, stage.count(*traffic("x", {"control": 570, "treatment": 33})), "x") as page,
+    ):
+        readings = page.locator("figcaption").first.locator(".keys b")
+        expect(readings).to_have_text(["33", "30", "570"])
+        expect(page.locator(".card", has_text="Split")).to_contain_text("treatment 5%")
+        columns = stage.client.json("/v1/dashboard/chart?name=x&arm=treatment")["columns"]
+        page.locator(".plots").press("Shift+ArrowLeft")
+        expect(readings.last).to_have_text(str(columns["control"][-11]))
 
-            plot = page.locator(".u-over").first
-            width = plot.bounding_box()["width"]
-            plot.drag_to(plot, source_position={"x": 5, "y": 50}, target_position={"x": width / 2, "y": 50})
-            page.mouse.move(0, 0)
-            assert 240 < int(readings.last.inner_text()) < 330
-            page.locator(".plots").press("Escape")
-            expect(readings.last).to_have_text("570")
+        plot = page.locator(".u-over").first
+        width = plot.bounding_box()["width"]
+        plot.drag_to(plot, source_position={"x": 5, "y": 50}, target_position={"x": width / 2, "y": 50})
+        page.mouse.move(0, 0)
+        assert 240 < int(readings.last.inner_text()) < 330
+        page.locator(".plots").press("Escape")
+        expect(readings.last).to_have_text("570")
 
 
 def test_every_outcome_of_an_action_says_whether_the_flag_is_off(browser):
@@ -137,25 +141,27 @@ def test_on_a_phone_an_outage_stays_in_view_until_it_is_over(browser):
 
 
 def test_signing_in_says_what_is_wrong_and_signing_out_leaves_nothing_on_show(browser):
-    with Stage("[experiments.x]", READ_TOKEN, WRITE_TOKEN) as stage:
-        with visit(browser, stage.count(*traffic("x", HARMFUL))) as page:
-            error = page.locator("#login .error")
-            expect(page.locator("#token")).to_be_focused()
-            sign_in(page, "wrong")
-            expect(error).to_have_text("That token is not accepted.")
-            sign_in(page, f"“{READ_TOKEN}”")
-            expect(error).to_contain_text("quotation marks")
-            sign_in(page, f" {READ_TOKEN} ")
-            page.get_by_role("button", name="Sign in to resume").click()
-            expect(page.locator("#token")).to_be_focused()
-            sign_in(page, READ_TOKEN)
-            expect(error).to_have_text("That is not the write token.")
-            sign_in(page, WRITE_TOKEN)
-            expect(page.get_by_role("button", name="Resume…")).to_be_visible()
-            page.reload()
-            page.get_by_role("button", name="Sign out").click()
-            expect(page.locator("#login")).to_be_visible()
-            expect(page.locator("nav, main")).to_have_count(0)
+    with (
+        Stage("[experiments.x]", READ_TOKEN, WRITE_TOKEN) as stage,
+        visit(browser, stage.count(*traffic("x", HARMFUL))) as page,
+    ):
+        error = page.locator("#login .error")
+        expect(page.locator("#token")).to_be_focused()
+        sign_in(page, "wrong")
+        expect(error).to_have_text("That token is not accepted.")
+        sign_in(page, f"“{READ_TOKEN}”")
+        expect(error).to_contain_text("quotation marks")
+        sign_in(page, f" {READ_TOKEN} ")
+        page.get_by_role("button", name="Sign in to resume").click()
+        expect(page.locator("#token")).to_be_focused()
+        sign_in(page, READ_TOKEN)
+        expect(error).to_have_text("That is not the write token.")
+        sign_in(page, WRITE_TOKEN)
+        expect(page.get_by_role("button", name="Resume…")).to_be_visible()
+        page.reload()
+        page.get_by_role("button", name="Sign out").click()
+        expect(page.locator("#login")).to_be_visible()
+        expect(page.locator("nav, main")).to_have_count(0)
 
 
 def test_any_name_opens_its_own_experiment_as_text_and_an_unknown_one_opens_none(browser):

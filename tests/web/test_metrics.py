@@ -27,6 +27,7 @@ def test_metrics_count_every_run_but_name_only_declared_ones():
     assert (metrics["problems"][("events_rejected",)], metrics["problems"][("saturated",)]) == (1, 0)
 
 
+@pytest.mark.slow
 def test_a_stop_alerts_from_when_it_is_made_until_its_flag_is_off_and_again_if_that_comes_back_on(tmp_path):
     with Stage(ACTING) as stage:
         stage.beat()
@@ -44,6 +45,7 @@ def test_a_stop_alerts_from_when_it_is_made_until_its_flag_is_off_and_again_if_t
     assert_alerts(tmp_path, *scrapes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", ["capped", "failed"])
 def test_an_action_that_will_never_be_done_alerts_until_its_run_is_resumed(tmp_path, state):
     with Stage(ACTING) as stage:
@@ -54,6 +56,7 @@ def test_an_action_that_will_never_be_done_alerts_until_its_run_is_resumed(tmp_p
         assert_alerts(tmp_path, (before, ["StopNotHandled", "ActionNotDone"]), (scrape(stage.count()), []))
 
 
+@pytest.mark.slow
 def test_a_stop_with_no_action_alerts_until_its_run_is_ended_and_one_in_shadow_never(tmp_path):
     with Stage("[experiments.x]") as stage:
         before = scrape(stage.count(*traffic("x", HARMFUL), *traffic("undeclared", HARMFUL)))
@@ -61,6 +64,7 @@ def test_a_stop_with_no_action_alerts_until_its_run_is_ended_and_one_in_shadow_n
         assert_alerts(tmp_path, (before, ["StopNotHandled"]), (scrape(stage.count()), []))
 
 
+@pytest.mark.slow
 def test_a_blind_run_stale_counts_and_a_silent_server_alert_while_they_last(tmp_path):
     with Stage("[experiments.x]\nexpect_events_within = '1m'") as stage:
         stage.count(*traffic("x", HEALTHY)).wait(90)

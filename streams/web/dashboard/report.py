@@ -123,9 +123,10 @@ def _about_trust(status: LiveStatus, is_current: bool) -> Iterator[Notice]:
 def _about_the_run(status: LiveStatus) -> Iterator[Notice]:
     for restore in status.restores:
         if restore.state == "done":
-            yield _notice("plain", f"The flag was put back by '{restore.action}'", restore.detail)
+            yield Notice("plain", f"The flag was put back by '{restore.action}'", [Line(restore.detail)])
         else:
-            yield _notice("held", f"The flag is not put back: '{restore.action}' is {restore.state}", restore.detail)
+            heading = f"The flag has not been put back by '{restore.action}': {restore.state}"
+            yield Notice("held", heading, [Line(restore.detail)])
     if status.cleared:
         yield _notice("cleared", "Cleared", wording.clearance(status))
     elif status.settings.tolerance and status.state == "watching" and not status.stale:

@@ -31,9 +31,7 @@ function ratio({ columns, margin, tolerance, steps }) {
   const levels = [{ value: 1 }];
   if (margin) levels.push({ value: 1 + margin, label: `margin ${percent(margin)}` });
   if (tolerance) levels.push({ value: 1 + tolerance, label: `tolerance ${percent(tolerance)}` });
-  // Early intervals reach from 0 to infinity, and would leave no room for the later ones.
-  const limits = [1 / 8, 16];
-  const within = (value) => Math.min(Math.max(value, limits[0] / 2), limits[1] * 2);
+  const within = (value) => Math.min(Math.max(value, 1e-6), 1e6); // a log scale has neither 0 nor infinity
   return {
     title: steps.length ? "Rate ratio, since each ramp step" : "Rate ratio",
     lines: [],
@@ -43,7 +41,7 @@ function ratio({ columns, margin, tolerance, steps }) {
       colour: "both",
     },
     levels,
-    logLimits: limits,
+    isLog: true,
     readings: (at) => [{ name: "interval", colour: "both", value: shown(low[at], () => range([low[at], high[at]])) }],
   };
 }

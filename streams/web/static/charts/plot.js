@@ -5,6 +5,7 @@ import { FONT, colour } from "./theme.js";
 const HEIGHT = 220;
 const [SECOND, MINUTE, DAY] = [1000, 60_000, 86_400_000];
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumFractionDigits: 3 });
+const AXIS = { font: FONT, stroke: colour("faint"), grid: { stroke: colour("grid"), width: 1 }, ticks: { show: false } };
 const stepped = uPlot.paths.stepped({ align: 1 });
 
 // For ticks at least this far apart: the label, and the longer one where the year, month or day changes.
@@ -25,7 +26,6 @@ export class Plot {
   constructor(element, panel, chart, { onPoint, onZoom }) {
     this.#panel = panel;
     this.#chart = chart;
-    const axis = { font: FONT, stroke: colour("faint"), grid: { stroke: colour("grid"), width: 1 }, ticks: { show: false } };
     const options = {
       width: element.clientWidth,
       height: HEIGHT,
@@ -33,11 +33,16 @@ export class Plot {
       ms: 1,
       tzDate: (time) => uPlot.tzDate(new Date(time), "Etc/UTC"),
       legend: { show: false },
-      cursor: { y: false, drag: { setScale: false, dist: 6 }, points: { show: false }, bind: { dblclick: () => () => onZoom(null) } },
-      scales: { y: panel.logLimits ? { distr: 3, log: 2, range: this.#logRange } : { range: this.#linearRange } },
+      cursor: {
+        y: false,
+        drag: { setScale: false, dist: 6 },
+        points: { show: false },
+        bind: { dblclick: () => () => onZoom(null) },
+      },
+      scales: { y: panel.isLog ? { distr: 3, log: 2, range: this.#logRange } : { range: this.#linearRange } },
       axes: [
-        { ...axis, values: TIME_LABELS, space: 80, size: 38 },
-        { ...axis, values: (_, ticks) => ticks.map((tick) => tick ?? "").map(label), size: 46, ...(panel.logLimits && { filter: (_, ticks) => ticks }) },
+        { ...AXIS, values: TIME_LABELS, space: (_, __, min, max) => (max - min < 5 * MINUTE ? 75 : 50), size: 38 },
+        { ...AXIS, values: (_, ticks) => ticks.map(compact.format), filter: (_, ticks) => ticks, size: 46 },
       ],
       series: [{}, ...bandSeries(panel), ...panel.lines.map(lineSeries)],
       bands: panel.band ? [{ series: [2, 1], fill: colour(panel.band.colour, 0.2) }] : [],
@@ -48,8 +53,9 @@ export class Plot {
     };
     this.#uplot = new uPlot(options, this.#data(), element);
     const { over } = this.#uplot;
-    over.addEventListener("pointermove", (event) => onPoint(this.#indexAt(event.offsetX)));
-    over.addEventListener("pointerdown", (event) => onPoint(this.#indexAt(event.offsetX)));
+    const point = (event) => onPoint(this.#uplot.posToIdx(event.offsetX));
+    over.addEventListener("pointermove", point);
+    over.addEventListener("pointerdown", point);
     over.addEventListener("mouseleave", () => onPoint(null));
   }
 
@@ -78,24 +84,25 @@ export class Plot {
     return [this.#chart.columns.time, ...(band ? [band.low, band.high] : []), ...lines.map((line) => line.values)];
   }
 
-  #indexAt(left) {
-    return this.#uplot.posToIdx(left);
-  }
-
   #linearRange = (_, low, high) => {
     const levels = this.#panel.levels.map((level) => level.value);
     return uPlot.rangeNum(Math.min(low ?? 0, ...levels), Math.max(high ?? 1, ...levels), 0.1, true);
   };
 
-  #logRange = (_, low, high) => {
-    const [floor, ceiling] = this.#panel.logLimits;
-    const levels = this.#panel.levels.map((level) => level.value);
-    const ends = [Math.min(Math.max(low ?? 1, floor), 0.5), Math.max(Math.min(high ?? 1, ceiling), 2, ...levels)];
-    return uPlot.rangeLog(...ends, 2, false);
+  // The first intervals reach from 0 to infinity. So the scale fits a typical one, and the last that is in view.
+  #logRange = (uplot) => {
+    const { band, levels } = this.#panel;
+    const [first, last] = uplot.series[0].idxs;
+    const [lows, highs] = [band.low, band.high].map((ends) => ends.slice(first, last + 1).filter((end) => end !== null));
+    const low = Math.min(...typicalAndLast(lows), 0.5);
+    const high = Math.max(...typicalAndLast(highs), 2, ...levels.map((level) => 1.1 * level.value));
+    return [2 ** Math.floor(Math.log2(Math.max(low, 1 / 16))), 2 ** Math.ceil(Math.log2(Math.min(high, 128)))];
   };
 }
 
-const label = (tick) => (tick === "" ? "" : compact.format(tick));
+function typicalAndLast(values) {
+  return values.length ? [values.toSorted((a, b) => a - b)[values.length >> 1], values.at(-1)] : [];
+}
 
 function bandSeries({ band }) {
   const edge = { paths: stepped, stroke: "transparent", points: { show: false } };
