@@ -9,6 +9,9 @@ from openfeature.contrib.provider.flagd.config import ResolverType
 from openfeature.evaluation_context import EvaluationContext
 from standardwebhooks import Webhook
 
+from streams import wallclock
+from streams.experiments.view import StatusView
+from streams.model import codec
 from tests.actions.receiver import receiver
 from tests.rig import traffic, wait_for
 from tests.worker.faults import kill
@@ -19,6 +22,11 @@ QUICK = '[defaults]\nlateness = "500ms"\nsettle = "0s"\n'
 
 def outcomes(rig):
     return {(each["experiment"], each["action"]): each["state"] for each in rig.read("actions")}
+
+
+def status_of(rig, experiment):
+    """As `status --json` gives it, without the cost of a process."""
+    return codec.to_plain(StatusView.read(rig.cluster).status(experiment, wallclock.now()))
 
 
 def write_flags(rig, names, arms):
@@ -33,7 +41,7 @@ def write_flags(rig, names, arms):
     return '[actions.flags]\ntype = "flagd"\npath = "flags.json"\n'
 
 
-def test_flagd_moves_only_the_stopped_arm_and_the_other_is_still_caught(rig):
+def test_flagd_moves_only_the_stopped_arm_the_other_is_still_caught_and_the_next_run_begins_afresh(rig):
     arms = 'arms = { control = 1, b = 1, c = 1 }\nactions = ["flags"]\n'
     rig.configure(f"{QUICK}[experiments.x]\n{arms}{write_flags(rig, ['x'], ['control', 'b', 'c'])}")
     rig.create_topic()
@@ -55,14 +63,74 @@ def test_flagd_moves_only_the_stopped_arm_and_the_other_is_still_caught(rig):
     rig.start("act")
     send(["control", "b", "c", "c", "c", "c"], 30)
     wait_for(lambda: served() == ["control" if arm == "c" else arm for arm in before], "c's users to get control")
-    status = rig.wait_for_status("x", lambda status: status["settings"]["ramp"])
-    assert status["settings"]["ramp"][0]["arms"] == {"control": 2, "b": 1, "c": 0}
+    (step,) = wait_for(lambda: status_of(rig, "x")["settings"]["ramp"], "the run to hear of the move")
+    assert step["arms"] == {"control": 2, "b": 1, "c": 0}
 
     # Worse than control for each user, but not in its count: only the ramp step can show it.
     send(["control", "b"], 300)
     wait_for(lambda: set(served()) == {"control"}, "b's users to get control")
     assert [decision["arm"] for decision in rig.read("decisions")] == ["c", "b"]
     wait_for(lambda: "action flags for b: done" in rig.cli("status").stdout, "the outcome in the status")
+
+    rig.cli("experiments", "resume", "x", "--reason", "both are mended", "--restore")
+    wait_for(lambda: served() == before, "every user to get their own arm again")
+    wait_for(lambda: status_of(rig, "x")["run"] == 2, "the next run")
+    send(["control", "b", "c", "c", "c", "c"], 30)
+    wait_for(lambda: "c" not in served(), "c's users to get control once more")
+    assert [(each["run"], each["arm"]) for each in rig.read("decisions")] == [(1, "c"), (1, "b"), (2, "c")]
+
+
+def test_a_stop_waits_for_act_is_resumed_and_stops_again_and_the_history_has_it_all(rig, monkeypatch):
+    url, requests = rig.enter_context(receiver(lambda *_: (200, {})))
+    monkeypatch.setenv("SLACK_URL", url)
+    flags = write_flags(rig, ["x"], ["control", "treatment"])
+    rig.configure(
+        f'{QUICK}[experiments.x]\nactions = ["flags", "chat"]\nnotify = ["chat"]\nnote = "ask payments"\n{flags}'
+        '[actions.chat]\ntype = "slack"\nurl_env = "SLACK_URL"\n[http]\npublic_url = "https://armwatch.example.com"\n'
+    )
+    flag_file = rig.folder / "flags.json"
+    original = json.loads(flag_file.read_text())
+
+    def wait_for_handling(run, state):
+        def found():
+            status = status_of(rig, "x")
+            return status and (status["run"], [each["state"] for each in status["handling"]]) == (run, state) and status
+
+        return wait_for(found, f"run {run} to show {state}")
+
+    def posted(count):
+        wait_for(lambda: len(requests) >= count, f"message {count} in Slack")
+        return json.loads(requests[count - 1].body)["text"]
+
+    rig.create_topic()
+    rig.produce(traffic({"x": 5}, 100))
+    rig.worker()
+    assert [each["state"] for each in wait_for_handling(1, ["act_down"])["actions"]] == ["pending", "pending"]
+    assert "`armwatch act` is not running" in rig.cli("status", "x").stdout
+
+    rig.start("act")
+    wait_for_handling(1, ["off"])
+    assert json.loads(flag_file.read_text()) != original
+    for part in "would be expected", "2023-11-14", "flag", "ask payments", "armwatch.example.com/#experiment=x":
+        assert part in posted(1)
+
+    rig.cli("experiments", "resume", "x", "--reason", "fixed in 4.2", "--restore")
+    wait_for(lambda: json.loads(flag_file.read_text()) == original, "the flag to be put back")
+    wait_for_handling(2, [])
+    rig.produce(traffic({"x": 5}, 100, seed=1, start=time.time(), seconds=0.5))
+    wait_for_handling(2, ["off"])
+
+    flag_file.write_text(json.dumps(original))
+    wait_for_handling(2, ["served_again"])
+    assert "being served again" in posted(3)
+    assert json.loads(flag_file.read_text()) == original
+
+    first, second = rig.json("history", "x")["runs"]
+    assert first["decisions"] + second["decisions"] == rig.read("decisions")
+    assert ("restore", "done") in [(each["purpose"], each["state"]) for each in first["actions"]]
+    assert [(each["change"], each["reason"]) for each in second["changes"]] == [("resumed", "fixed in 4.2")]
+    told = rig.cli("history", "x").stdout
+    assert (told.count("STOP"), told.count("Reason: fixed in 4.2")) == (2, 1)
 
 
 def test_a_webhook_gets_one_signed_delivery_across_failures_and_crashes(rig, monkeypatch):
