@@ -36,15 +36,11 @@ services:
       timeout: 20s
       retries: 20
 
-  worker-1:
+  worker:
     <<: *armwatch
-    command: [run, --http, "0.0.0.0:8080"]
+    command: [run, --processes, auto, --http, "0.0.0.0:8080"]
+    cpus: 2   # and so two processes
     ports: ["127.0.0.1:8080:8080"]
-
-  worker-2:
-    <<: *armwatch
-    command: [run, --http, "0.0.0.0:8080"]
-    ports: ["127.0.0.1:8081:8080"]
 
   act:
     <<: *armwatch

@@ -5,6 +5,9 @@ kind: ConfigMap
 metadata: {name: armwatch}
 data:
   armwatch.toml: |
+    [defaults]
+    rule = "onset"   # for guardrails that run for long
+
     [kafka]
     broker = "kafka:9093"
     protocol = "SASL_SSL"
@@ -30,13 +33,14 @@ spec:
       containers:
         - name: worker
           image: armwatch:0.1.0
-          args: [run, --config, /etc/armwatch/armwatch.toml, --http, "0.0.0.0:8080"]
+          args: [run, --config, /etc/armwatch/armwatch.toml, --processes, auto, --http, "0.0.0.0:8080"]
           envFrom: [{secretRef: {name: armwatch}}]
           ports: [{name: http, containerPort: 8080}]
           startupProbe: {httpGet: {path: /healthz, port: http}, failureThreshold: 30}
           livenessProbe: {httpGet: {path: /healthz, port: http}, timeoutSeconds: 5}
           readinessProbe: {httpGet: {path: /readyz, port: http}, timeoutSeconds: 5}
-          resources: {requests: {cpu: "1", memory: 1Gi}, limits: {memory: 2Gi}}
+          # `auto` starts a process for each core of the limit, or of the node if there is none.
+          resources: {requests: {cpu: "2", memory: 1Gi}, limits: {cpu: "2", memory: 2Gi}}
           volumeMounts:
             - {name: config, mountPath: /etc/armwatch}
             - {name: state, mountPath: /data}

@@ -1,7 +1,10 @@
+import json
 import re
 import shlex
 import subprocess
 import sys
+import tomllib
+from itertools import takewhile
 
 import click
 import pytest
@@ -12,6 +15,9 @@ from streams.cli import armwatch
 from streams.config.file import parse_config
 from tests.shared import ROOT
 
+SHELL_OPERATORS = {"|", "||", "&&", "&", ">"}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), *sorted((ROOT / "examples").rglob("*.md"))]
+
 
 def assert_parses(arguments):
     command = armwatch
@@ -20,10 +26,19 @@ def assert_parses(arguments):
     command.make_context("armwatch", list(arguments))
 
 
+def leads_somewhere(page, link):
+    path, _, anchor = link.partition("#")
+    target = page.parent / path if path else page
+    if not (anchor and target.is_file()):
+        return target.exists()
+    headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+    return anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 def test_compose_publishes_ports_on_loopback_only_and_runs_real_commands():
     services = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
     assert {port.split(":")[0] for service in services.values() for port in service.get("ports", ())} == {"127.0.0.1"}
-    for name in "worker-1", "worker-2", "act":
+    for name in "worker", "act":
         assert_parses(services[name]["command"])
 
 
@@ -34,15 +49,33 @@ def test_the_kubernetes_example_has_a_valid_config_and_real_commands():
         assert_parses(deployment["spec"]["template"]["spec"]["containers"][0]["args"])
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_a_page_s_commands_parse_and_its_links_lead_somewhere(page):
     text = page.read_text()
     for block in re.findall(r"```sh\n(.*?)```", text, re.DOTALL):
-        for line in re.findall(r"^armwatch (.*)", block, re.MULTILINE):
-            assert_parses(shlex.split(line, comments=True))
-    assert [link for link in re.findall(r"\]\((?!http)([^)#]+)", text) if not (page.parent / link).exists()] == []
+        for line in re.findall(r"^(?:\$ )?armwatch (.*)", block.replace("\\\n", " "), re.MULTILINE):
+            words = shlex.split(line, comments=True)
+            assert_parses(list(takewhile(lambda word: word not in SHELL_OPERATORS, words)))
+    assert [link for link in re.findall(r"\]\((?!http)([^)\s]+)\)", text) if not leads_somewhere(page, link)] == []
+
+
+@pytest.mark.parametrize("name", ["actions", "formats"])
+def test_each_config_in_a_page_is_valid(name):
+    blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / f"{name}.md").read_text(), re.DOTALL)
+    assert blocks
+    for block in blocks:
+        build_actions(parse_config(block))
+
+
+def test_the_image_gets_every_package_and_only_extras_that_exist():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    dockerfile = (ROOT / "docker/Dockerfile").read_text()
+    for package in project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]:
+        assert f"COPY {package} " in dockerfile
+        assert f"!{package}\n" in (ROOT / "docker/Dockerfile.dockerignore").read_text()
+    extras = re.search(r"ARG EXTRAS=(.*)", dockerfile)[1].split(",")
+    assert set(extras) <= project["project"]["optional-dependencies"].keys()
+    assert_parses(json.loads(re.search(r"CMD (.*)", dockerfile)[1]))
 
 
 def test_the_readme_s_program_gets_its_decision(rig):
