@@ -23,7 +23,7 @@ from streams.engine.policy import Policy
 from streams.engine.reports import Reports
 from streams.engine.stages import Stages
 from streams.engine.storage.rows import HEAD, Changes, Rows, Store
-from streams.model.arrays import Ints, Structs, join
+from streams.model.arrays import Ints, Structs, concatenate
 from streams.model.messages import Heartbeat
 from streams.model.problems import problem
 from streams.model.time import as_time, format_duration
@@ -83,22 +83,13 @@ class Shard:
             self._head.position = offset + 1
             match entry:
                 case Envelope():
-                    self.receive(entry)
+                    self._receive(entry)
                 case BriefCut():
                     self._progress.note_brief(entry)
                 case Cut():
                     self._note_cut(entry)
         yield from self._work_through_cuts()
         yield from self._count_due()
-
-    def receive(self, envelope: Envelope) -> None:
-        """Take an envelope, which need not come from the log. The next `fold` does the work that it allows."""
-        if (envelope.topic, envelope.partition) == self._definitions:
-            # Their topic keeps them for good, so a gap is to be filled, and is no loss.
-            received = self._progress.received(self._definitions)
-            if envelope.start > (received or 0):
-                return
-        self._inbox.add(envelope, self._progress.receive(envelope))
 
     def finish(self) -> None:
         """For an analysis, once all is folded: no more input will come, so count what was waiting for more."""
@@ -113,6 +104,13 @@ class Shard:
         self._head.next_slot = self._stages.next_slot
         self._rows.put(HEAD, msgspec.msgpack.encode(self._head))
         return Checkpoint(self._rows.take_changes(), reports)
+
+    def _receive(self, envelope: Envelope) -> None:
+        # Definitions stay on their topic for good, so a gap in them is no loss: it is left for the worker to fill.
+        is_definitions = (envelope.topic, envelope.partition) == self._definitions
+        if is_definitions and envelope.start > (self._progress.received(self._definitions) or 0):
+            return
+        self._inbox.add(envelope, self._progress.receive(envelope))
 
     def _note_cut(self, cut: Cut) -> None:
         for topic in self._progress.note(cut):
@@ -176,7 +174,8 @@ class Shard:
                     size += len(arrived.items)
                     if size >= POP_EVENTS:
                         self._admit_batch(batch, cut)
-                        batch, size = [], 0
+                        batch = []
+                        size = 0
                         yield
         if batch:
             self._admit_batch(batch, cut)
@@ -189,16 +188,18 @@ class Shard:
             self._buffers[lateness].add(events)
 
     def _count_due(self) -> Iterator[None]:
+        most = max(POP_EVENTS // self._stages.fan_out, 1)
         for lateness, buffer in list(self._buffers.items()):
             pieces: list[Structs] = []
             size = 0
-            for piece in buffer.leaving():
+            for piece in buffer.leaving(most):
                 if piece is not None:
                     pieces.append(piece)
                 size += PAGE_EVENTS if piece is None else len(piece)
-                if size >= POP_EVENTS // 2:
+                if size >= most // 2:
                     self._count(lateness, pieces)
-                    pieces, size = [], 0
+                    pieces = []
+                    size = 0
                     yield
             self._count(lateness, pieces)
             if not buffer:
@@ -220,6 +221,6 @@ def _merged(pieces: list[Structs]) -> tuple[Structs, Ints]:
         first_tick += len(table)
     if len(pieces) == 1:
         return tables[0], ticks[0]
-    events = join(tables)
+    events = concatenate(tables)
     order = by_slot(events)
     return events.take(order), np.concatenate(ticks)[order]

@@ -17,7 +17,7 @@ from streams.kafka.cluster import Cluster
 from streams.kafka.reading import Stalled, read_ranges
 from streams.kafka.watermarks import Unreadable, high_watermark
 from streams.kafka.writing import Outgoing
-from streams.model.arrays import Structs, join
+from streams.model.arrays import Structs, concatenate
 from streams.model.records import Records
 from streams.worker.batches import Batch, Fetched
 from streams.worker.outbox import Outbox
@@ -81,10 +81,8 @@ class Ingest:
                 await self._announce_wait(fetched, start, error)
                 tables.append(await self._once_the_registry_is_back(records, codebook, beat))
             if records.end == fetched.end or sum(map(len, tables)) >= _JOINED_ITEMS:
-                yield (
-                    Records(fetched.topic, fetched.partition, start, records.end),
-                    Parsed(codebook.labels, join(tables)),
-                )
+                covered = Records(fetched.topic, fetched.partition, start, records.end)
+                yield covered, Parsed(codebook.labels, concatenate(tables))
                 start = records.end
                 codebook = Codebook()
                 tables = []

@@ -3,7 +3,9 @@
 import pytest
 from msgspec.structs import replace
 
+from streams.engine import shard
 from streams.engine.log import BriefCut, Envelope, Watermarks
+from streams.engine.ordering import pages
 from streams.engine.storage.rows import ENVELOPE, HEAD
 from streams.ingest.routing import decode_entry, encode_entry
 from streams.kafka.watermarks import MOST_PARTITIONS, MOST_TOPICS
@@ -198,8 +200,7 @@ def test_a_definition_whose_envelope_expired_is_asked_for_again_and_no_run_is_he
     driver.deliver()
     pass_time(driver, 12)
     assert (driver.statuses, driver.shard.lacks_definitions_from) == ({}, 0)
-    for envelope in driver.envelopes(DEFINITIONS, 0, 0, 2):
-        driver.shard.receive(envelope)
+    driver.feed(*driver.envelopes(DEFINITIONS, 0, 0, 2))
     pass_time(driver, 1)
     assert driver.shard.lacks_definitions_from is None
     assert [(each["experiment"], each["shadow"]) for each in driver.decisions] == [("x", False)]
@@ -223,3 +224,21 @@ def test_the_most_partitions_in_a_stall_fit_a_record(topics):
     assert len(encode_entry(driver.make_cut(**marks))) < 300_000
     assert len(driver.store.rows[HEAD]) < 900_000
     assert len(heartbeat(driver)["waiting_for"]) == 20
+
+
+def test_a_backlog_with_every_estimate_of_twenty_arms_is_committed_in_bounded_pieces(monkeypatch):
+    monkeypatch.setattr(shard, "POP_EVENTS", 2000)
+    monkeypatch.setattr(pages, "PAGE_EVENTS", 50)
+    arms = ", ".join(f"{name} = 1" for name in ["control", *(f"arm{number}" for number in range(19))])
+    driver = Driver(f'[experiments.x]\nestimates = "all"\narms = {{ {arms} }}')
+    sizes, commit = [], driver.commit
+
+    def measured_commit():
+        before = len(driver.messages["estimates"])
+        commit()
+        sizes.append(len(driver.messages["estimates"]) - before)
+
+    driver.commit = measured_commit
+    driver.settle(*(event("control", -index / 100) for index in range(1000)))
+    assert sum(sizes) == 19_000
+    assert max(sizes) <= 3 * 2000
