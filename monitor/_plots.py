@@ -14,6 +14,7 @@ from monitor import theory
 from monitor._arguments import Floats
 
 _CONTROL, _TREATMENT, _BOTH, _STOP = "#2166ac", "#d95f02", "#5e3c99", "#b2182b"
+_COLOURS = {"control": _CONTROL, "treatment": _TREATMENT}
 _ALPHA, _PHI, _DURATION = 0.05, 1, 40
 
 
@@ -27,41 +28,76 @@ class History(NamedTuple):
     bands: dict[str, Floats]
     p_values: Floats
     alpha: float
-    expected: Floats | None
+    expected: Floats
+    """The treatment's count at control's rate, or with no control, at the ceiling."""
+    excess: Floats
+    """What the band for the difference surrounds."""
     stop: Any
+    onset: Any
 
 
 def application(histories: Sequence[History]) -> Figure:
     """For each comparison, a column: its events, both arms' bands, the difference's band, and the p-value."""
     figure = Figure(figsize=(max(8, 5.5 * len(histories)), 9), layout="constrained")
     grid = figure.subplots(4, len(histories), sharex="col", squeeze=False, height_ratios=[1, 4, 3, 3])
-    for history, (rug, arms, difference, p_value) in zip(histories, grid.T, strict=True):
-        rug.set_title(_literal(history.title), loc="left", wrap=True)
-        for row, (role, name) in enumerate(history.names.items()):
-            counts, colour = history.counts[role], _CONTROL if role == "control" else _TREATMENT
-            happened = history.times[np.diff(counts, prepend=0) > 0]
-            rug.vlines(happened, row - 0.35, row + 0.35, color=colour, linewidth=0.6, alpha=0.6)
-            _band(arms, history.times, counts, history.bands[role].T, colour, _literal(f" {name}"))
-        rug.set_yticks(range(len(history.names)), [_literal(name[:16]) for name in history.names.values()])
-        if history.expected is None:
-            _band(difference, history.times, None, history.bands["difference"].T, _BOTH, None)
-        else:
-            arms.plot(history.times, history.expected, "--", color=_CONTROL, label=" ceiling")
-            _band(difference, history.times, None, history.bands["treatment"].T - history.expected, _BOTH, None)
-        difference.axhline(0, color="black", linewidth=0.8)
-        p_value.step(history.times, history.p_values, where="post", color=_BOTH)
-        p_value.axhline(history.alpha, color="black", linewidth=0.8, linestyle=":", label=f"α = {history.alpha:.3g}")
-        floor = max(min(history.p_values.min(), history.alpha) / 3, history.alpha * 1e-6)
-        p_value.set(yscale="log", ylim=(floor, 1.5), ylabel="p-value", xlabel="time (UTC)")
-        for axes in (rug, arms, difference, p_value) if history.stop is not None else ():
-            axes.axvline(history.stop, color=_STOP, linestyle="--", label="stop" if axes is p_value else None)
-        arms.set_ylabel("events, with the band\nfor the expected count")
-        difference.set_ylabel("events added\nby the treatment")
-        arms.legend(loc="upper left")
-        p_value.legend(loc="lower left")
-        p_value.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
-        p_value.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    for history, column in zip(histories, grid.T, strict=True):
+        for draw, axes in zip((_events, _counts, _excess, _p_value), column, strict=True):
+            draw(axes, history)
+            for label, time, style in ("harm began", history.onset, ":"), ("stop", history.stop, "--"):
+                if time is not None:
+                    axes.axvline(time, color=_STOP, linestyle=style, label=label if draw is _p_value else None)
+        column[-1].legend(loc="lower left")
+        _time_axis(column[-1], history.times)
     return figure
+
+
+def _events(axes: Axes, history: History) -> None:
+    axes.set_title(_literal(history.title), loc="left", wrap=True)
+    for row, (role, counts) in enumerate(history.counts.items()):
+        happened = history.times[np.diff(counts, prepend=0) > 0]
+        axes.vlines(happened, row - 0.35, row + 0.35, color=_COLOURS[role], linewidth=0.6, alpha=0.6)
+    axes.set_yticks(range(len(history.names)), [_literal(name[:16]) for name in history.names.values()])
+
+
+def _counts(axes: Axes, history: History) -> None:
+    for role, name in history.names.items():
+        _band(axes, history.times, history.counts[role], history.bands[role].T, _COLOURS[role], _literal(f" {name}"))
+    if "control" not in history.counts:
+        axes.plot(history.times, history.expected, "--", color=_CONTROL, label=" ceiling")
+    elif not np.allclose(history.expected, history.counts["control"]):
+        label = _literal(f" {history.names['treatment']}, at control's rate")
+        axes.step(history.times, history.expected, "k--", where="post", linewidth=1, label=label)
+    axes.set_ylabel("events, with the band\nfor their mean")
+    axes.legend(loc="upper left")
+
+
+def _excess(axes: Axes, history: History) -> None:
+    has_control = "control" in history.counts
+    ends = history.bands["difference"].T if has_control else history.bands["treatment"].T - history.expected
+    _band(axes, history.times, history.excess, ends, _BOTH, None)
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.set_ylabel("events added\nby the treatment")
+
+
+def _p_value(axes: Axes, history: History) -> None:
+    axes.step(history.times, history.p_values, where="post", color=_BOTH)
+    axes.axhline(history.alpha, color="black", linewidth=0.8, linestyle=":", label=f"α = {history.alpha:.3g}")
+    floor = max(min(history.p_values.min(), history.alpha) / 3, history.alpha * 1e-6)
+    axes.set(yscale="log", ylim=(floor, 1.5), ylabel="p-value")
+
+
+def _time_axis(axes: Axes, times: Any) -> None:
+    """A few wrong clocks, years from the rest, would squeeze all else into one line."""
+    ordered = np.sort(times)
+    early, late = ordered[len(times) // 10], ordered[-1 - len(times) // 10]
+    reach = 100 * (late - early) + np.timedelta64(30, "D")
+    near = ordered[(ordered >= early - reach) & (ordered <= late + reach)]
+    axes.set_xlabel("time (UTC)")
+    if len(near) < len(times) and near[0] < near[-1]:
+        margin = (near[-1] - near[0]) // 20
+        axes.set(xlim=(near[0] - margin, near[-1] + margin), xlabel="time (UTC), less some far from the rest")
+    axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def paper(seed: int) -> Iterator[tuple[str, Figure]]:

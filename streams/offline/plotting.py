@@ -67,18 +67,22 @@ def _history(trace: Trace, decisions: list[Decision]) -> History:
     experiment, _, settings = trace.run
     arm = settings.arms[trace.arm]
     metric = settings.metric_name(trace.metric)
-    names = {"control": settings.control, "treatment": arm}
+    names = {"treatment": arm} if settings.control is None else {"control": settings.control, "treatment": arm}
     stop = next(
         (each for each in decisions if (each.experiment, each.arm, each.metric) == (experiment, arm, metric)), None
     )
+    readings = trace.readings
+    in_this_phase = readings["phase_treatment"] - readings["ratio"] * readings["phase_control"]
     return History(
         title=printable(f"{experiment}: {arm}{f', {metric}' if metric else ''}"),
-        times=trace.readings["time"].astype("datetime64[us]"),
-        names={role: printable(name) for role, name in names.items() if name is not None},
-        counts={role: trace.readings[role] for role in names},
+        times=readings["time"].astype("datetime64[us]"),
+        names={role: printable(name) for role, name in names.items()},
+        counts={role: readings[role] for role in names},
         bands={name: np.array([point.intervals[name] for point in points], float) for name in points[0].intervals},
         p_values=np.array([point.p_value for point in points]),
         alpha=settings.alpha_each,
-        expected=trace.readings["expected"] if settings.baseline else None,
+        expected=readings["expected"],
+        excess=readings["treatment"] - readings["expected"] if settings.baseline else in_this_phase,
         stop=np.datetime64(int(stop.time), "us") if stop else None,
+        onset=np.datetime64(int(stop.onset.time), "us") if stop and stop.onset else None,
     )

@@ -49,6 +49,17 @@ def test_the_plot_is_of_the_experiment_asked_for_and_shows_itself_in_a_notebook(
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
+def test_the_plot_shows_what_the_treatment_is_to_be_compared_with_and_when_harm_began():
+    def legends(rows, **settings):
+        axes = armwatch.analyze(rows, **settings).plot().axes
+        return {text.get_text().strip() for each in axes if each.get_legend() for text in each.get_legend().texts}
+
+    uneven = legends(ROWS, arms={"control": 2, "treatment": 1}, rule="onset")
+    assert {"treatment, at control's rate", "harm began", "stop"} <= uneven
+    alone = [row for row in ROWS if row["arm"] == "treatment"]
+    assert "ceiling" in legends(alone, arms={"treatment": 1}, baseline="1/s", start=ROWS[0]["time"])
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
