@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
+Real = float | Floats
 Flags = NDArray[np.bool_]
 Hashes = NDArray[np.uint64]
 Structs = NDArray[np.void]

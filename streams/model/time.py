@@ -17,6 +17,7 @@ DAY = 24 * HOUR
 
 LONG_AGO = -(2**62)
 """Before every time, yet safe to subtract from one."""
+NEVER = -LONG_AGO
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)

@@ -89,9 +89,11 @@ def test_a_wrong_split_withholds_a_stop_but_cannot_hide_great_harm(harm, state):
     assert "split mismatch: exposures (control 1000, treatment 2000)" in driver.status["warnings"][0]
 
 
-def test_without_the_silence_guard_a_dead_control_is_taken_for_harm():
-    driver = Driver(DECLARED + "silence_guard = false").settle(*steady("control", 0, 10), *steady("treatment", 0, 40))
-    assert driver.status["state"] == "stopped"
+def test_turning_the_silence_guard_off_lets_a_held_stop_through():
+    driver = Driver(DECLARED).settle(*steady("control", 0, 10), *steady("treatment", 0, 40))
+    assert driver.problems == ["control_silent"]
+    driver.apply(DECLARED + "silence_guard = false")
+    assert driver.settle(event("treatment", 40)).status["state"] == "stopped"
 
 
 def test_gross_harm_stops_although_control_was_never_alive():

@@ -7,16 +7,16 @@ import numpy as np
 from monitor import rules
 from streams.engine.evidence import bets
 from streams.engine.evidence.comparison import Part
-from streams.engine.evidence.harm import doubts
 from streams.engine.evidence.stretch import Stretch
+from streams.engine.evidence.worst_case import doubts_if_dead
 
 _FEWEST_TREATMENT_EVENTS = 10  # a feed that was never alive would look perfectly safe
 
 
 def weigh_clearing(stretch: Stretch) -> None:
     """Moves the comparisons' states past the stretch. A run needs all of them cleared, so α is not divided."""
-    steps, segments, comparisons = stretch.steps, stretch.segments, stretch.comparisons
-    doubted = doubts(stretch, [each.treatment_silence for each in comparisons], quiet_is_control=False, is_eager=True)
+    steps, segments = stretch.steps, stretch.segments
+    doubted = doubts_if_dead(stretch, "treatment", is_eager=True)
     share = rules.tolerated(steps.share, stretch.spread(lambda test: 1 + (test.run.settings.tolerance or 0)))
     swapped = rules.Ticks(
         segments.starts,
@@ -27,7 +27,7 @@ def weigh_clearing(stretch: Stretch) -> None:
     )
     at_end = np.zeros(len(share), bool)
     at_end[segments.lasts] = True
-    log_e = bets.advance(rules.Conditional(), Part.CLEARING, comparisons, swapped, at_end)[segments.lasts]
+    log_e = bets.advance(rules.Conditional(), Part.CLEARING, stretch.comparisons, swapped, at_end)[segments.lasts]
     counts = stretch.counts.treatment[segments.lasts]
     for test, evidence, count in zip(stretch.tests, log_e.tolist(), counts.tolist(), strict=True):
         is_alive = count - test.comparison.treatment_before_period >= _FEWEST_TREATMENT_EVENTS

@@ -79,7 +79,9 @@ class Comparison(Struct, array_like=True, gc=False):
         """The worst case cannot be taken apart, so this does nothing if another guard has changed it for good."""
         if self.unread and not self.control_silence.lasting_doubt and not self.extra_traffic:
             self.states[Part.WORST_CASE.value] = self.states[Part.HARM]
-            self.unread, self.withheld, self.control_silence.doubt = 0, None, 0.0
+            self.control_silence.doubt = 0.0
+            self.unread = 0
+            self.withheld = None
 
     def begin_period(self) -> None:
         """The evidence is forgotten, and the counts go on."""
@@ -87,4 +89,6 @@ class Comparison(Struct, array_like=True, gc=False):
         self.states = {}
         self.treatment_before_period = self.treatment_before
         self.is_cleared = self.was_better = False
-        self.withheld, self.unread, self.extra_traffic = None, 0, 0.0
+        self.withheld = None
+        self.unread = self.undated = 0
+        self.extra_traffic = 0.0

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streams.engine.evidence.clearing import weigh_clearing
-from streams.engine.evidence.harm import Harm, main_doubt, weigh_harm
+from streams.engine.evidence.harm import Harm, weigh_harm
 from streams.engine.evidence.steps import Steps, Test
 from streams.engine.evidence.stretch import Stretch, stretches
+from streams.engine.evidence.worst_case import main_doubt
 from streams.engine.reports import READING, Crossing, Trace
 from streams.model.arrays import Flags, Floats, Ints, Structs
 

@@ -13,7 +13,7 @@ from streams.engine.evidence.counts import Counts, count
 from streams.engine.evidence.steps import Steps, Test
 from streams.engine.reports import READING
 from streams.engine.segments import Segments
-from streams.model.arrays import Floats, Structs, grouping_order
+from streams.model.arrays import Real, Structs, grouping_order
 from streams.model.settings import Settings
 
 
@@ -38,11 +38,13 @@ class Stretch:
     def rule(self) -> rules.Rule:
         return rules.named(self.settings.rule, self.settings.phi)
 
-    def spread(self, value: Callable[[Test], float]) -> Floats:
-        return self.segments.spread([value(test) for test in self.tests])
+    def spread(self, value: Callable[[Test], float]) -> Real:
+        """A number of each test, for each of its steps; or just the number, if all tests agree."""
+        values = [value(test) for test in self.tests]
+        return values[0] if len(set(values)) == 1 else self.segments.spread(values)
 
     @property
-    def thresholds(self) -> Floats:
+    def thresholds(self) -> Real:
         return self.spread(lambda test: -math.log(test.run.settings.alpha_each))
 
 

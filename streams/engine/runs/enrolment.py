@@ -14,7 +14,7 @@ from streams.engine.runs.cohorts import ClosedCohorts, Cohort, OpenCohort
 from streams.engine.runs.run import Run
 from streams.engine.storage.hash_index import ABSENT
 from streams.model.arrays import Hashes, Ints
-from streams.model.time import HOUR, LONG_AGO
+from streams.model.time import HOUR, NEVER
 
 COHORT_UNITS = 32
 COHORT_LIFE_US = HOUR
@@ -23,7 +23,6 @@ BLOCK_MOVERS = 20
 
 # What is kept for each unit: its cohort, whether it has ever had an event, and its arm.
 _ARM, HAD_EVENT, _COHORT_SHIFT = 31, 32, 6
-_NEVER = -LONG_AGO
 
 
 class Instant(NamedTuple):
@@ -95,8 +94,9 @@ class Enroller:
     def __init__(self, run: Run, cohorts: ClosedCohorts, draws: list[Draw]) -> None:
         assert run.progress.enrolment is not None
         self._run, self._state, self._cohorts, self._draws = run, run.progress.enrolment, cohorts, draws
+        self._settings = run.settings
         self._metrics = len(run.settings.metrics) or 1
-        self._deadline = min([_NEVER, *(each.deadline for each in self._state.filling.values())])
+        self._deadline = min([NEVER, *(each.deadline for each in self._state.filling.values())])
 
     def take(self, records: Records, rows: slice) -> Iterator[None]:
         """Pauses where it must know which arms the draws so far have stopped."""
@@ -130,7 +130,7 @@ class Enroller:
         while self._deadline <= clock:
             self.close(timeline.reaching(self._deadline) if self._holds_events_due() else None, self._deadline)
 
-    def close(self, instant: Instant | None, due_by: int = _NEVER) -> None:
+    def close(self, instant: Instant | None, due_by: int = NEVER) -> None:
         for kind in [kind for kind, each in self._state.filling.items() if each.deadline <= due_by]:
             self._close(kind, instant)
 
@@ -142,8 +142,11 @@ class Enroller:
         is_known = kept != ABSENT
         spent = []
         if not is_known:
-            kept, phase = 0, self._run.settings.phase_at(records.now[row]) if self._run.settings.ramp else 0
-            state.new_units.setdefault(phase, [0] * len(state.recent_split))[arm] += 1
+            kept = 0
+            phase = self._settings.phase_at(records.now[row]) if self._settings.ramp else 0
+            if phase not in state.new_units:
+                state.new_units[phase] = [0] * len(self._settings.arms)
+            state.new_units[phase][arm] += 1
         elif kept & _ARM in state.barred_arms:
             self._run.ignore("stopped_arm")
             return
@@ -152,7 +155,7 @@ class Enroller:
             if kept & HAD_EVENT:
                 first = records.first_block[entry]
                 spent = [metric for metric in range(self._metrics) if records.blocks[first + metric] != ABSENT]
-        if len(spent) == self._metrics and self._run.settings.renew_us is None:
+        if spent and len(spent) == self._metrics and self._settings.renew_us is None:
             # It is at risk no more, so it needs no cohort. But it can still show a reshuffle.
             records.enrolled[entry] = state.first_cohort << _COHORT_SHIFT | HAD_EVENT | arm
             return
@@ -173,7 +176,7 @@ class Enroller:
         deadline = now + COHORT_LIFE_US
         if run.settings.renew_us is not None and run.period_start is not None:
             deadline = min(deadline, run.period_start + run.settings.renew_us)
-        cohort = Cohort(run.progress.period.owner, [0] * len(state.recent_split))
+        cohort = Cohort(run.progress.period.owner, [0] * len(self._settings.arms))
         filling = state.filling[kind] = OpenCohort(state.next_cohort, deadline, cohort)
         state.next_cohort += 1
         self._deadline = min(self._deadline, deadline)
@@ -181,7 +184,7 @@ class Enroller:
 
     def _close(self, kind: int, instant: Instant | None) -> None:
         filling = self._state.filling.pop(kind)
-        self._deadline = min([_NEVER, *(each.deadline for each in self._state.filling.values())])
+        self._deadline = min([NEVER, *(each.deadline for each in self._state.filling.values())])
         self._state.note_closed(filling.cohort.sizes)
         if instant is not None:
             self._draw(filling.cohort, filling.held, instant)
@@ -203,7 +206,7 @@ class Enroller:
         self._cohorts.discard(self._run.slot, state.first_cohort, state.next_cohort)
         state.first_cohort = state.next_cohort = state.next_cohort + 1
         state.reshuffles += 1
-        if len(state.recent_split) > 2:
+        if len(self._settings.arms) > 2:
             # A stopped arm's units come back as control's, and would bias it against the arms that go on.
             yield
             state.barred_arms = list(self._run.progress.stops)

@@ -16,7 +16,7 @@ from streams.engine.runs.run import Run
 from streams.engine.storage.hash_index import ABSENT, HashIndex
 from streams.model.arrays import Flags, Ints
 from streams.model.settings import Settings
-from streams.model.time import DAY, LONG_AGO
+from streams.model.time import DAY, LONG_AGO, NEVER
 
 _YEAR_US = 365 * DAY
 
@@ -40,7 +40,7 @@ def is_within_run_time(batch: Batch) -> Flags:
     # A baseline allows no events before its start, so a wrong date must not smuggle one in.
     has_baseline = batch.spread(lambda run: run.settings.baseline is not None)
     is_early = events.is_dated & (np.where(has_baseline, events.moment, events.time) < batch.spread(_earliest))
-    is_past = ~is_early & (events.time > batch.spread(lambda run: run.settings.until or -LONG_AGO))
+    is_past = ~is_early & (events.time > batch.spread(lambda run: run.settings.until or NEVER))
     batch.ignore("before_start", is_early & is_read(batch))
     batch.ignore("ended", is_past & is_read(batch))
     return np.asarray(~is_early & ~is_past)
@@ -67,10 +67,9 @@ def without_duplicates(batch: Batch, seen: HashIndex) -> Batch:
     return batch.only(~is_duplicate)
 
 
-def place_in_phases(batch: Batch, is_fresh: Flags) -> Phases:
-    """Only events that are fresh, which repeats are not, are tallied, or can take a run into its next phase."""
+def place_in_phases(batch: Batch, counts: Flags) -> Phases:
+    """Only an event that otherwise `counts` is tallied, or can take its run into the next phase."""
     phases = Phases(np.zeros(len(batch), np.int64), np.zeros(len(batch), np.int64), np.ones(len(batch), bool))
-    counts = is_fresh & is_read(batch)
     for run, place in batch.places():
         if run.settings.ramp or not all(run.settings.ratios) or run.settings.ratios[CONTROL] != 1:
             for column, own in zip(phases, _place_in_phases(batch, run, place, counts[place]), strict=True):
@@ -118,7 +117,7 @@ def _earliest(run: Run) -> int:
 
 def _place_in_phases(batch: Batch, run: Run, place: slice, counts: Flags) -> Phases:
     settings, events = run.settings, batch.events.where(place)
-    edges = np.array([LONG_AGO, *(step.start for step in settings.ramp), -LONG_AGO])
+    edges = np.array([LONG_AGO, *(step.start for step in settings.ramp), NEVER])
     own = edges.searchsorted(events.moment, "right") - 1
     is_usable = np.ones(len(own), bool)
 

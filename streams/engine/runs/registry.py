@@ -8,18 +8,15 @@ from msgspec.structs import replace
 
 from streams.engine.policy import Policy
 from streams.engine.reports import Reports, RunName, StatusReport
-from streams.engine.runs import run_rows
+from streams.engine.runs import run_rows, timers
 from streams.engine.runs.ended import Ended, EndedRuns
-from streams.engine.runs.enrolment import COHORT_LIFE_US
 from streams.engine.runs.run import Declaration, Run
 from streams.engine.runs.status import report_status
 from streams.engine.runs.stores import Stores
 from streams.engine.storage.rows import Rows
 from streams.model.definitions import Definition
 from streams.model.settings import aligned, frozen_differences
-from streams.model.time import DAY, LONG_AGO
-
-IDLE_LIFE_US = 7 * DAY
+from streams.model.time import LONG_AGO
 
 
 class Found(NamedTuple):
@@ -94,7 +91,7 @@ class RunRegistry:
         self.touch(run, report=progress.is_overdue)
         if progress.is_overdue or progress.enrolment:
             progress.is_overdue = False
-            self.next_sweep = min(self.next_sweep, _overdue_at(run), now + COHORT_LIFE_US)
+            self.next_sweep = min(self.next_sweep, timers.overdue_at(run), timers.stalls_at(run))
 
     def renew(self, run: Run, index: int) -> None:
         self.stores.units.drop(run.progress.period.owner)
@@ -141,26 +138,26 @@ class RunRegistry:
 
     def sweep(self, now: int) -> list[Run]:
         """Make the changes that time alone brings. Gives the runs whose open cohorts have waited long enough."""
-        stalled, deadlines = [], [now + IDLE_LIFE_US]
+        stalled = []
+        self.next_sweep = now + timers.IDLE_LIFE_US
         for run in list(self.by_slot.values()):
-            progress, until = run.progress, run.settings.until
-            stalls_at = progress.last_arrival + COHORT_LIFE_US if progress.enrolment else -LONG_AGO
-            deadlines += [until or -LONG_AGO, _overdue_at(run), _expires_at(run), stalls_at]
-            if until is not None and self._swept_at < until <= now:
+            progress = run.progress
+            if run.settings.until is not None and self._swept_at < run.settings.until <= now:
                 self.touch(run)
-            if now >= _overdue_at(run) and not progress.is_overdue:
+            if now >= timers.overdue_at(run) and not progress.is_overdue:
                 progress.is_overdue = True
                 self.touch(run)
-            if now >= stalls_at and progress.enrolment and progress.enrolment.waiting:
+            if now >= timers.stalls_at(run) and progress.enrolment and progress.enrolment.waiting:
                 stalled.append(run)
-            elif now >= _expires_at(run):
-                if progress.waiting:
-                    deadlines.append(now + 1)
-                else:
+            elif now >= timers.expires_at(run):
+                if not progress.waiting:
                     self._end(run, now)
-        self._swept_at, self.next_sweep = now, min(each for each in deadlines if each > now)
+                    continue
+                self.next_sweep = now
+            self.next_sweep = min(self.next_sweep, timers.next_change(run, after=now))
+        self._swept_at = now
 
-        self._forgotten += self._ended.expire_statuses(now, IDLE_LIFE_US)
+        self._forgotten += self._ended.expire_statuses(now, timers.IDLE_LIFE_US)
         greatest_forgotten = self._ended.forget_oldest(keep=self._policy.most_undeclared)
         self.stores.shared.forgotten_run = max(self.stores.shared.forgotten_run, greatest_forgotten)
         return stalled
@@ -195,7 +192,7 @@ class RunRegistry:
         self._add(run)
         self._ended.reopen(name.experiment)
         run_rows.save_declaration(self._rows, run)
-        self.next_sweep = min(self.next_sweep, name.settings.until or -LONG_AGO, _overdue_at(run))
+        self.next_sweep = min(self.next_sweep, timers.next_change(run, after=LONG_AGO))
         self.touch(run)
         return run
 
@@ -242,15 +239,3 @@ def _continues(run: Run, definition: Definition) -> bool:
         return run.declaration.declared_as == definition.run
     agree = not frozen_differences(run.settings, definition.settings, definition.written_at)
     return agree and definition.restarted_at is None
-
-
-def _overdue_at(run: Run) -> int:
-    patience_us = run.settings.expect_events_within_us
-    return -LONG_AGO if patience_us is None else max(run.progress.last_arrival, run.settings.start or 0) + patience_us
-
-
-def _expires_at(run: Run) -> int:
-    """When nothing is expected of it any more."""
-    if run.is_declared and run.settings.until is None:
-        return -LONG_AGO
-    return max(run.progress.last_arrival, run.settings.until or LONG_AGO) + IDLE_LIFE_US

@@ -107,6 +107,10 @@ class Run:
         return self.declaration.declared_as is not None
 
     @property
+    def has_unread_guard(self) -> bool:
+        return self.settings.control is not None and not self.declaration.began_in_version_1
+
+    @property
     def penalty(self) -> float:
         """The k-th period has 1/k(k + 1) of α, and those sum to 1."""
         number = self.progress.period.number
@@ -158,9 +162,10 @@ class Run:
         progress = self.progress
         self.ignore("ignored_arm", rejects)
         add(progress.rejected, "unknown_arm", -rejects)
-        if any(progress.rejected.values()):
+        progress.rejected = {reason: count for reason, count in progress.rejected.items() if count > 0}
+        if progress.rejected:
             return
-        progress.rejected, progress.events, progress.exposures = {}, Feed(), Feed()
+        progress.events, progress.exposures = Feed(), Feed()
         for number, comparison in enumerate(self.comparisons):
             comparison.forget_unread()
             self.unsaved_comparisons.add(number)

@@ -16,7 +16,7 @@ import monitor
 from streams.engine.events import CONTROL
 from streams.model.arrays import Floats, Ints, group_ends
 from streams.model.settings import Settings
-from streams.model.time import LONG_AGO
+from streams.model.time import LONG_AGO, NEVER
 
 _ALPHA = 0.001
 _THRESHOLD = -math.log(_ALPHA)
@@ -52,7 +52,7 @@ class SplitHistory(NamedTuple):
         known = path.ticks.searchsorted(ticks, "right") - 1
         control, treatment = path.counts[known, CONTROL], path.counts[known, arms]
         ratio, exposures = treatment / np.maximum(control, 1), (control + treatment).astype(float)
-        if len(proved := (ticks >= self.mismatch_from.get(phase, -LONG_AGO)).nonzero()[0]):
+        if len(proved := (ticks >= self.mismatch_from.get(phase, NEVER)).nonzero()[0]):
             distinct, codes = np.unique(control[proved] << 32 | treatment[proved], return_inverse=True)
             bounds = monitor.compare(distinct >> 32, distinct & 0xFFFFFFFF, _ALPHA).rate_ratio.high
             ratio[proved], exposures[proved] = np.minimum(np.asarray(bounds)[codes], GREATEST_RATIO), np.inf
