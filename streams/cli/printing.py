@@ -16,7 +16,6 @@ from rich.table import Table
 from rich.text import Text
 
 from streams.model import codec
-from streams.model.codec import Shape
 from streams.model.messages import Comparison, Decision, LiveStatus, Status
 from streams.model.text import printable
 from streams.output.status_lines import details, remarks
@@ -62,7 +61,6 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str | Text]], numeric
 
 
 def status_table(statuses: Sequence[Status]) -> Table:
-    statuses = [_typed(status, Status) for status in statuses]
     numeric = ["control", "treatment", "expected", "rate ratio", "p-value"]
     rows = (_row(status, comparison) for status in statuses for comparison in status.comparisons)
     return table(["experiment", "run", "arm", "state", *numeric], rows, numeric)
@@ -70,7 +68,6 @@ def status_table(statuses: Sequence[Status]) -> Table:
 
 def print_statuses(statuses: Sequence[Status], *, in_full: bool = False) -> None:
     """The table, and under it what needs attention. `in_full` adds what is worth knowing of a single experiment."""
-    statuses = [_typed(status, Status) for status in statuses]
     console().print(status_table(statuses))
     for status in statuses:
         lines = [*remarks(status), *(details(status) if in_full else ())]
@@ -78,12 +75,7 @@ def print_statuses(statuses: Sequence[Status], *, in_full: bool = False) -> None
 
 
 def stop_line(decision: Decision) -> str:
-    decision = _typed(decision, Decision)
     return f"STOP{' (shadow)' if decision.shadow else ''} at {decision.time}: {decision.reason}"
-
-
-def _typed(message: object, shape: type[Shape]) -> Shape:
-    return message if isinstance(message, shape) else codec.decode(codec.encode(message), shape)
 
 
 @contextmanager

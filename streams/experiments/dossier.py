@@ -14,6 +14,8 @@ from streams.output.near_misses import not_cleared, with_problems
 
 STALE_AFTER_US = 2 * MINUTE
 ACT_DOWN_AFTER_US = 30 * SECOND
+_PROMPT_RESTORE_US = MINUTE
+_WAITING = "waiting for `armwatch act`"
 
 
 @dataclass
@@ -58,12 +60,12 @@ class Dossier:
 
     def outcomes_of(self, decision: Decision, act: ActHeartbeat | None) -> list[Outcome]:
         """With a pending one for each action that `act` has not got to."""
-        stops = (each for each in self.outcomes.values() if each.purpose == "stop")
-        found = {each.action: each for each in stops if each.decision == decision.id}
+        found = {outcome.action: outcome for outcome in self._recorded(decision)}
         settings = self.settings_for(decision)
         if self.is_current(decision.run) and not decision.shadow and not settings.shadow:
             for action in settings.actions:
-                flag = settings.flag or decision.experiment if act and action in act.switches else None
+                switches = act is not None and action in act.switches
+                flag = (settings.flag or decision.experiment) if switches else None
                 found.setdefault(action, replace(unbegun(decision, action), flag=flag))
         return [replace(outcome, receipt=None) for outcome in found.values()]
 
@@ -73,19 +75,16 @@ class Dossier:
 
     def restores(self) -> list[Outcome]:
         """One for each flag that the latest run was resumed to put back, pending if `act` has not got to it."""
-        run = self.definition and self.definition.restores
-        switched = [
-            each
-            for decision in self.decisions
-            for each in self.outcomes.values()
-            if each.decision == decision.id and each.run == run and each.purpose == "stop" and _may_have_switched(each)
-        ]
-        first_of_each_flag = {(each.action, each.flag): each for each in reversed(switched)}
-        wanted = (
-            replace(each, purpose="restore", state="pending", detail=_WAITING, attempts=0, **_NO_PROGRESS)
-            for each in first_of_each_flag.values()
-        )
-        return [self.outcomes.get(each.key, each) for each in wanted]
+        definition = self.definition
+        if definition is None or definition.restores is None:
+            return []
+        wanted: dict[tuple[str, str | None], Outcome] = {}
+        for decision in self.decisions:
+            for stop in self._recorded(decision):
+                if decision.run == definition.restores and _may_have_switched(stop):
+                    restore = replace(unbegun(decision, stop.action), purpose="restore", flag=stop.flag)
+                    wanted.setdefault((stop.action, stop.flag), replace(restore, time=definition.written_at))
+        return [self.outcomes.get(restore.key, restore) for restore in wanted.values()]
 
     def live_status(
         self, heartbeat: Heartbeat | None, act: ActHeartbeat | None, problems: Sequence[Problem], now: int
@@ -106,6 +105,9 @@ class Dossier:
         is_sound = live.state != "held" and not live.stale and self.is_current(live.run)
         return live if is_sound else not_cleared(live)
 
+    def _recorded(self, decision: Decision) -> list[Outcome]:
+        return [each for each in self.outcomes.values() if each.decision == decision.id and each.purpose == "stop"]
+
     def _add_stops(self, live: LiveStatus, act: ActHeartbeat | None, now: int) -> None:
         live.decisions = [decision for decision in self.decisions if decision.run == live.run]
         live.earlier_stops = sum(decision.run < live.run for decision in self.decisions)
@@ -113,10 +115,11 @@ class Dossier:
         live.handling = [self.handling_of(decision, act, now) for decision in live.decisions]
         live.restores = [outcome for outcome in self.restores() if outcome.run < live.run]
         live.warnings = [*live.warnings, *(each.message for each in live.handling if each.state == "served_again")]
-
-
-_WAITING = "waiting for `armwatch act`"
-_NO_PROGRESS = dict.fromkeys(["admitted", "retry_at", "receipt", "served_again"])
+        if any(_kept_the_arm_off(restore, live.settings.start or now, now) for restore in live.restores):
+            live.warnings.append(
+                "the flag was not put back when this run began, so control had traffic that the split gives to the "
+                "treatment, which hides harm; once the flag is on, restart the run"
+            )
 
 
 def unbegun(decision: Decision, action: str) -> Outcome:
@@ -135,6 +138,11 @@ def unbegun(decision: Decision, action: str) -> Outcome:
 
 def is_up(act: ActHeartbeat | None, now: int) -> bool:
     return act is not None and now - act.time < ACT_DOWN_AFTER_US
+
+
+def _kept_the_arm_off(restore: Outcome, start: int, now: int) -> bool:
+    back_by = now if restore.state == "pending" else restore.time
+    return restore.state == "failed" or back_by - start > _PROMPT_RESTORE_US
 
 
 def _may_have_switched(outcome: Outcome) -> bool:

@@ -41,15 +41,11 @@ class Catalog(NamedTuple):
     """The experiments that are held because their latest definition cannot be used."""
 
     def last_run(self, name: str) -> int:
-        stored, status = self.definitions.get(name), self.status(name)
+        stored, status = self.definitions.get(name), self.statuses.get(name)
         return max(stored.run if stored else 0, status.run if status else 0)
 
-    def status(self, name: str) -> Status | None:
-        status = self.statuses.get(name)
-        return codec.from_plain(status, Status) if isinstance(status, dict) else status
-
     def status_of_last_run(self, name: str) -> Status | None:
-        status = self.status(name)
+        status = self.statuses.get(name)
         return status if status and status.run == self.last_run(name) else None
 
 
@@ -175,8 +171,9 @@ def _change(verb: Verb, definition: Definition, now: Time, **fields: Any) -> Cha
 
 def _create(catalog: Catalog, name: str, settings: Settings, now: Time) -> Change:
     """The shard has the last word on whether an undeclared run goes on. This only foretells it, for the run number."""
-    created, status = Definition(name, catalog.last_run(name) + 1, settings, now), catalog.status(name)
-    if status is None or status.state == "ended":
+    created = Definition(name, catalog.last_run(name) + 1, settings, now)
+    status = catalog.statuses.get(name)
+    if status is None or status.state == "ended" or name in catalog.unusable:
         return _change("created", created, now)
     if frozen_differences(status.settings, settings, now):
         return _change("restarted", created, now, restarted_at=now)
@@ -237,7 +234,7 @@ def _known(catalog: Catalog, name: str, now: Time) -> Definition:
     """An undeclared experiment becomes declared, as it was being watched, when a person ends or restarts it."""
     if name in catalog.definitions:
         return catalog.definitions[name]
-    if status := catalog.status(name):
+    if status := catalog.statuses.get(name):
         return Definition(name, status.run, status.settings, now)
     raise UnknownExperiment(
         f"there is no experiment {name!r}{suggest(name, {*catalog.definitions, *catalog.statuses})}"

@@ -104,7 +104,7 @@ class StatusView:
             dossier = self.dossier(experiment)
             if dossier.status is None:
                 return None
-            problems = misspelling(dossier.status, [self._undeclared, self._unwatched])
+            problems = misspelling(dossier.status, [self._undeclared, self._unwatched], self._stored_status)
             return dossier.live_status(self._heartbeats.get(dossier.status.shard), self.act, problems, now)
 
     def statuses(self, now: int) -> dict[str, LiveStatus]:
@@ -134,6 +134,9 @@ class StatusView:
             "rejected": sum((Counter(beat.rejected) for beat in beats), Counter()),
         }
 
+    def _stored_status(self, experiment: str) -> Status | None:
+        return self.dossier(experiment).status
+
     def _changing(self, experiment: str) -> Dossier:
         self.version += 1
         dossier = self._dossiers[experiment]
@@ -151,6 +154,7 @@ class StatusView:
         dossier.definitions.append(definition)
         dossier.is_unreadable = False
         self.definitions[definition.experiment] = definition
+        self._unwatched.discard(definition.experiment)
 
     def _add_decision(self, _: bytes | None, value: bytes | None) -> None:
         decision = codec.decode(value or b"", Decision)

@@ -30,6 +30,8 @@ def progress_towards(goal: str, view: StatusView, experiment: str, now: int) -> 
         return Progress("waiting", "no worker has begun its latest run")
     if goal == "cleared" and status.cleared:
         return Progress("came", f"cleared: {clearance(status)}")
+    if status.as_of is None:
+        return Progress("waiting", "nothing is counted yet")
     if status.stale:
         return Progress("waiting", "it is stale: check that a worker is running, and can read every partition")
     if status.problems or status.state != "watching":

@@ -5,7 +5,7 @@ The two names hash to different shards, so only a reader of all statuses can kno
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import islice
 from typing import TypeVar
@@ -40,13 +40,17 @@ class NameIndex:
             self._by_key[key][name] = None
 
     def discard(self, name: str) -> None:
+        if not self._by_key:
+            return
         for key in _keys(name):
             self._by_key[key].pop(name, None)
             if not self._by_key[key]:
                 del self._by_key[key]
 
     def near(self, name: str) -> str | None:
-        for key in _keys(name) if self._by_key else ():
+        if not self._by_key:
+            return None
+        for key in _keys(name):
             for other in islice(self._by_key.get(key, ()), _MOST_CANDIDATES):
                 if other != name and _are_near(name, other):
                     return other
@@ -56,18 +60,23 @@ class NameIndex:
 def hold_misspelt(statuses: Sequence[AnyStatus], unwatched: Iterable[str] = ()) -> list[AnyStatus]:
     """The same statuses, with `experiment_misspelt` on those that have it."""
     undeclared = NameIndex([*unwatched, *(status.experiment for status in statuses if draws_events_undeclared(status))])
-    return [with_problems(status, misspelling(status, [undeclared])) for status in statuses]
+    by_name = {status.experiment: status for status in statuses}
+    return [with_problems(status, misspelling(status, [undeclared], by_name.get)) for status in statuses]
 
 
 def draws_events_undeclared(status: Status) -> bool:
     return not status.declared and status.state != "ended"
 
 
-def misspelling(status: Status, undeclared: Iterable[NameIndex]) -> list[Problem]:
+def misspelling(
+    status: Status, undeclared: Iterable[NameIndex], status_of: Callable[[str], Status | None]
+) -> list[Problem]:
     if not status.declared or status.state == "ended" or _has_had_events(status):
         return []
     other = next(filter(None, (index.near(status.experiment) for index in undeclared)), None)
-    return [problem("experiment_misspelt", other=other)] if other else []
+    if other is None or _fell_silent_before(status_of(other), status.settings.start):
+        return []
+    return [problem("experiment_misspelt", other=other)]
 
 
 def with_problems(status: AnyStatus, problems: Sequence[Problem]) -> AnyStatus:
@@ -92,6 +101,12 @@ def not_cleared(status: AnyStatus) -> AnyStatus:
 def _has_had_events(status: Status) -> bool:
     """Exposures do not count, since another producer may spell the name rightly on those."""
     return any(any(comparison.counts.values()) for comparison in status.comparisons)
+
+
+def _fell_silent_before(other: Status | None, start: int | None) -> bool:
+    """Then the producer may have been mended, and this run has missed nothing."""
+    times = [each.time for each in other.comparisons if each.time is not None] if other else []
+    return bool(times) and start is not None and max(times) < start
 
 
 def _words(name: str) -> list[str]:

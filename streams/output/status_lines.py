@@ -61,7 +61,9 @@ def listed(tallies: Mapping[str, int]) -> str:
 
 
 def _stops(status: LiveStatus) -> Iterator[str]:
-    for decision, handling in zip(status.decisions, status.handling, strict=True):
+    # An arm that was stopped in shadow may since have been stopped for real.
+    latest = {pair[0].arm: pair for pair in zip(status.decisions, status.handling, strict=True)}
+    for decision, handling in latest.values():
         yield f"STOP{' (shadow)' if decision.shadow else ''}: {decision.reason}"
         yield handling.message
         if later := since_the_stop(decision, status):

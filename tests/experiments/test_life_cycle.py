@@ -194,6 +194,13 @@ def test_applying_the_file_again_mends_a_stored_definition_that_cannot_be_used(f
     assert topics.apply(THREE) == "unchanged"
 
 
+def test_an_experiment_whose_only_definition_cannot_be_read_gets_a_run_of_its_own():
+    topics = Topics()
+    topics.write("experiments", b'{"version": 2, "definition": {"experiment": "x"}}')
+    topics.report(state="held", declared=True)
+    assert (topics.apply("[experiments.x]"), topics.view.definitions["x"].run) == ("created", 2)
+
+
 def test_leaving_shadow_after_a_stop_says_that_it_will_act():
     topics = Topics(CAUTIOUS + "shadow = true")
     topics.stop()

@@ -102,6 +102,16 @@ def test_a_run_is_held_while_its_events_come_under_another_spelling(watched):
     assert topics.status("checkout-v2").state == "watching"
 
 
+def test_a_misspelling_that_ended_before_the_run_began_does_not_hold_it():
+    topics = Topics("[experiments.exp]")
+    topics.report("Exp")
+    topics.report("Exp", comparisons=[replace(topics.status("Exp").comparisons[0], time=at(0))])
+    topics.seconds = 60
+    topics.change(life_cycle.restart, "exp", topics.now)
+    topics.report("exp", (0, 0))
+    assert topics.status("exp").state == "watching"
+
+
 def test_a_stop_is_unhandled_until_its_flag_is_off_whatever_has_been_said():
     topics = Topics(ACTING)
     decision = topics.stop()
@@ -139,6 +149,18 @@ def test_a_stop_that_nothing_will_act_on_says_so(table, state, handled):
     topics = Topics(f"[experiments.x]\n{table}")
     topics.stop()
     assert [(each.state, each.handled) for each in topics.status().handling] == [(state, handled)]
+
+
+@pytest.mark.parametrize(("state", "seconds", "warns"), [("done", 5, False), ("done", 600, True), ("failed", 5, True)])
+def test_a_resumed_run_warns_if_it_counted_for_long_with_the_flag_still_off(state, seconds, warns):
+    topics = Topics(ACTING)
+    topics.write("actions", replace(unbegun(topics.stop(), "flags"), state="done", flag="x", receipt={}))
+    topics.change(life_cycle.resume, "x", {}, True)
+    topics.report()
+    (restore,) = topics.status().restores
+    topics.seconds = seconds
+    topics.write("actions", replace(restore, state=state, time=topics.now))
+    assert ["restart the run" in each for each in topics.status().warnings] == [True] * warns
 
 
 def test_the_history_has_every_run_with_its_stops_changes_and_reasons():
