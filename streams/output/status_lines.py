@@ -22,9 +22,8 @@ def remarks(status: Status) -> Iterator[str]:
     yield from (warning for warning in status.warnings if warning not in said and not _is_handling(warning, status))
     if status.cleared:
         yield f"cleared: {clearance(status)}"
-    for label, tallies in ("rejected", status.rejected), ("ignored", status.ignored):
-        if any(tallies.values()):
-            yield f"{label} {listed(tallies)}"
+    if any(status.ignored.values()):
+        yield f"ignored {listed(status.ignored)}"
     if status.late:
         yield f"{status.late} events were counted out of time order; consider a longer lateness"
     if status.settings.note and status.state in ("held", "stopped"):

@@ -13,31 +13,23 @@ from streams.model.time import Time
 
 def stop_reason(decision: Decision) -> str:
     """What was seen against what was expected, on what split, and since when."""
-    settings, counts = decision.settings, decision.counts
-    found = f"Arm '{decision.arm}' of '{decision.experiment}' had {counts['treatment']} {_events(decision.metric)}"
-    expected = expected_treatment(decision)
-    if settings.baseline:
-        against = f"where the ceiling of {settings.baseline} allows {amount(expected or 0)}"
-    else:
-        control = f"'{settings.control}' had {counts['control']}, {_assumed_split(decision)}"
-        against = (
-            f"while {control}"
-            if expected is None
-            else f"where {amount(expected)} would be expected at control's rate{_factor(counts, expected)}: {control}"
-        )
+    settings, onset = decision.settings, decision.onset
+    subject = f"Arm '{decision.arm}' of '{decision.experiment}' had"
+    whole_run = f"{decision.counts['treatment']} {_events(decision.metric)} {_against(decision)}"
     margin = f" and a margin of {percent(settings.margin)}" if settings.margin else ""
+    verdict = f"That is more than chance explains at alpha {decision.alpha:.3g}{margin}"
     period = f"from {moment(decision.since)} to" if decision.since else "up to"
-    sentences = [
-        f"{found} {against}.",
-        f"That is more than chance explains at alpha {decision.alpha:.3g}{margin}, "
-        f"in events dated {period} {moment(decision.time)}.",
-    ]
-    if onset := decision.onset:
-        sentences.append(
-            f"The harm began at about {moment(onset.time)}: since then it had {onset.counts['treatment']} where "
-            f"{amount(onset.expected_treatment)} would be expected{_factor(onset.counts, onset.expected_treatment)}."
-        )
-    return " ".join(sentences)
+    dates = f"in events dated {period} {moment(decision.time)}"
+    renewal = f" The test begins again every {settings.renew_us}, but the counts go on." if settings.renew_us else ""
+    if onset is None:
+        return f"{subject} {whole_run}. {verdict}, {dates}.{renewal}"
+    # Over a long healthy past the whole run looks harmless, so the figures since the onset come first.
+    expected = _expectation(onset.counts["treatment"], onset.expected_treatment)
+    lately = f"{onset.counts['treatment']} {_events(decision.metric)} {expected}"
+    return (
+        f"{subject} {lately} since the harm began at about {moment(onset.time)}. {verdict}. "
+        f"In the whole run it had {whole_run}, {dates}.{renewal}"
+    )
 
 
 def stop_message(decision: Decision, handling: Handling, note: str | None) -> str:
@@ -150,8 +142,26 @@ def _events(metric: str | None) -> str:
     return f"{metric or 'adverse'} events"
 
 
-def _factor(counts: Mapping[str, int], expected: float) -> str:
-    return f" ({amount(counts['treatment'] / expected)} times as many)" if expected > 0 else ""
+def _against(decision: Decision) -> str:
+    settings, expected = decision.settings, expected_treatment(decision)
+    if settings.baseline:
+        return f"where the ceiling of {settings.baseline} allows {amount(expected or 0)}"
+    control = f"'{settings.control}' had {decision.counts['control']}, {_assumed_split(decision)}"
+    if expected is None:
+        return f"while {control}"
+    return f"{_expectation(decision.counts['treatment'], expected)}: {control}"
+
+
+def _expectation(count: int, expected: float) -> str:
+    words = f"where {amount(expected)} would be expected at control's rate"
+    if not 0 < expected < count:
+        return words
+    factor = count / expected
+    return (
+        f"{words} ({amount(factor)} times as many)"
+        if factor >= 2
+        else f"{words} ({percent(round(factor - 1, 3))} more)"
+    )
 
 
 def _weights(decision: Decision) -> tuple[float, float]:

@@ -23,7 +23,13 @@ def test_harm_that_began_late_leads_with_the_counts_since_then():
     assert "90 adverse events where 30 would be expected, since about 2027-01-15 07:50:00 UTC" in stop_headline(
         decision
     )
-    assert "began at about 2027-01-15 07:50:00 UTC: since then it had 90 where 30 would be expected" in decision.reason
+    assert decision.reason.startswith(
+        "Arm 'treatment' of 'x' had 90 adverse events where 30 would be expected at control's rate (3 times as many) "
+        "since the harm began at about 2027-01-15 07:50:00 UTC."
+    )
+    assert "whole run it had 10060 adverse events where 10000 would be expected at control's rate (0.6% more)" in (
+        decision.reason
+    )
 
 
 def test_a_ceiling_and_a_split_from_exposures_are_each_named():
