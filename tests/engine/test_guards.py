@@ -5,6 +5,7 @@ import pytest
 
 from streams.engine.evidence.guards import silence
 from streams.engine.segments import Segments
+from streams.experiments import life_cycle
 from tests.driver import Driver, event, iso
 from tests.reference.silence import Silence
 
@@ -162,6 +163,31 @@ def test_a_declared_ramp_that_only_new_users_follow_is_held():
     driver = Driver(DECLARED + 'rule = "conditional"\n' + ramp)
     driver.settle(*sessions(np.random.default_rng(0), 0, 30, lambda unit: ["control", "treatment"][unit % 2]))
     assert (driver.problems[0], driver.decisions) == ("split_mismatch", [])
+
+
+@pytest.mark.parametrize("pieces", [1, 2])
+def test_users_who_keep_their_arm_through_a_step_down_and_log_nothing_more_cause_no_stop(pieces):
+    ramp = f'settle = "0s"\nramp = [{{ from = {iso(10)}, arms = {{ control = 9, treatment = 1 }} }}]'
+    driver, arms = Driver('[experiments.x]\nrule = "conditional"\n' + ramp), ["control", "treatment"]
+    early = [event(arms[unit % 2], unit / 100, unit=unit, kind="exposure") for unit in range(400)]
+    late = [event(arms[unit % 2], 11 + unit / 100, unit=unit) for unit in range(200)]
+    for part in [early + late] if pieces == 1 else [early, late]:
+        driver.settle(*part)
+    assert (driver.problems, driver.decisions) == (["split_in_doubt"], [])
+    again = [
+        event("treatment", 20 + unit / 100, unit=unit, kind=kind)
+        for unit in range(201, 400, 2)
+        for kind in ("exposure", "adverse")
+    ]
+    controls = [event("control", 20 + unit / 900, unit=-unit, kind="exposure") for unit in range(1800, 3600, 2)]
+    assert driver.settle(*again, *controls).status["state"] == "stopped"
+
+
+def test_a_step_that_is_added_to_a_run_of_old_events_does_not_end_its_counting():
+    old = -3 * 365 * 86_400
+    driver = Driver(DECLARED).settle(event("control", old))
+    driver.change(lambda catalog, now: life_cycle.ramp(catalog, "x", {"control": 2, "treatment": 1}, now, now))
+    assert driver.settle(event("control", old + 1), event("control", 0) | {"time": 1}).counts == (2, 0)
 
 
 def test_a_treatment_with_less_traffic_than_declared_is_held():

@@ -30,7 +30,7 @@ class Steps(NamedTuple):
     safe_share: Floats
     """Higher, where the event may really belong to a phase in which the treatment has more traffic."""
     recent_share: Floats
-    """What the latest exposures show, where that is clearly more than was declared; otherwise 0."""
+    """What the latest exposures show, or the unit's own last one, where that may be more than was declared."""
     observed_share: Floats
     """What all of the phase's exposures show, and how many of them there are."""
     exposures: Floats

@@ -12,7 +12,7 @@ from streams.engine.runs.batch import Batch, Events
 from streams.engine.runs.deciding import labels_of
 from streams.engine.runs.filters import Phases
 from streams.engine.runs.repeats import find_repeats
-from streams.engine.runs.split_checks import check_splits
+from streams.engine.runs.split_checks import SplitChecks
 from streams.engine.storage.hash_index import HashIndex
 from streams.model.arrays import Flags, Floats, Ints, spans
 
@@ -42,7 +42,7 @@ def attribute(batch: Batch, units: HashIndex) -> Steps:
     is_treatment = is_counted & (events.arm >= batch.spread(lambda run: run.settings.control is not None))
     pairs = _pair(batch, is_counted | is_fresh & _may_be_controls(batch), is_treatment)
     rows, steps = _steps(batch, pairs, phases, is_treatment, repeats.is_saturated)
-    check_splits(batch, phases, repeats, steps, phases.own[rows])
+    SplitChecks(batch, phases, repeats, units, steps, rows).run()
     units.update(repeats.lookup, repeats.kept)
     return steps
 

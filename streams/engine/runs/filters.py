@@ -112,7 +112,9 @@ def _earliest(run: Run) -> int:
     settings = run.settings
     if settings.start is not None:
         return settings.start
-    return settings.ramp[0].start - _YEAR_US if settings.ramp else LONG_AGO
+    if not settings.ramp:
+        return LONG_AGO
+    return min(settings.ramp[0].start, run.declaration.counted_before_ramp or NEVER) - _YEAR_US
 
 
 def _place_in_phases(batch: Batch, run: Run, place: slice, counts: Flags) -> Phases:

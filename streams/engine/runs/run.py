@@ -29,6 +29,8 @@ class Declaration(Struct, array_like=True, gc=False):
     settings: Settings
     declared_as: int | None
     """The run number in its definition, which is behind `number` if the definition's author missed a run."""
+    counted_before_ramp: int | None = None
+    """If its first ramp step was added on the way, the time that it had counted up to."""
     began_in_version_1: bool = False
     """Then an id alone makes a duplicate, since that is all that it has kept, and unread events only warn."""
 
@@ -150,8 +152,10 @@ class Run:
 
     def amend(self, settings: Settings) -> None:
         """Take the settings that may change during a run."""
-        self.declaration.settings = settings
         progress = self.progress
+        if not self.settings.ramp and progress.latest_moment != LONG_AGO:
+            self.declaration.counted_before_ramp = progress.latest_moment
+        self.declaration.settings = settings
         progress.latest_phase = min(progress.latest_phase, len(settings.ramp))
         progress.is_overdue = False
         if holdouts := [arm for arm in progress.unknown_arms if settings.ignores(arm)]:

@@ -21,6 +21,7 @@ from streams.model import codec
 from streams.model.arrays import Hashes
 from streams.model.definitions import settings_of_version_1
 from streams.model.settings import Settings
+from streams.model.time import LONG_AGO
 
 _SEEN_KEY = struct.Struct(">cIc")  # then the node's path in a trie
 
@@ -85,6 +86,8 @@ def migrate_run(row: bytes) -> Run:
     declaration = Declaration(
         screen.slot, old.experiment, old.number, settings, old.declared_as, began_in_version_1=True
     )
+    if screen.latest_moment != LONG_AGO:
+        declaration.counted_before_ramp = screen.latest_moment
     run = Run.begin(declaration, screen.slot, old.last_arrival)
     run.comparisons = [_migrate_comparison(each, settings) for each in old.comparisons]
     run.unsaved_comparisons = set(range(len(run.comparisons)))

@@ -9,7 +9,7 @@ window has the same units, and their chance imbalance must not add up.
 from typing import NamedTuple
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, field
 
 from streams.engine.events import CONTROL
 from streams.model.arrays import Floats, Ints
@@ -28,8 +28,8 @@ _ARM, _MOVED, _WINDOW_SHIFT = 31, 32, 6
 
 class RecentState(Struct, array_like=True, gc=False):
     phase: int = 0
-    phase_window: int = 1
-    """The phase's first."""
+    first_windows: list[int] = field(default_factory=lambda: [1])
+    """Of each phase so far."""
     window: int = 1
     exposures: int = 0
     sightings: int = 0
@@ -82,10 +82,12 @@ def advance(state: RecentState, arm_count: int, exposures: Exposures, kept: list
             floor = max(len(arms) - state.sightings, 0)
             state.window, state.exposures, state.sightings = state.window + 1, 0, 0
             if phase > state.phase:
-                state.phase, state.phase_window, floor = phase, state.window, len(arms)
+                state.first_windows += [state.window] * (phase - state.phase)
+                state.phase = phase
+                floor = len(arms)
         state.exposures += 1
         last = kept[unit]
-        has_moved = last & _ARM != arm and last >> _WINDOW_SHIFT >= state.phase_window
+        has_moved = last & _ARM != arm and last >> _WINDOW_SHIFT >= state.first_windows[-1]
         if has_moved or last >> _WINDOW_SHIFT != state.window:
             state.moved += has_moved and not last & _MOVED
             kept[unit] = state.window << _WINDOW_SHIFT | last & _MOVED | has_moved * _MOVED | arm
@@ -97,6 +99,11 @@ def advance(state: RecentState, arm_count: int, exposures: Exposures, kept: list
     counts[1:] = (np.array(arms)[:, None] == np.arange(arm_count)).cumsum(axis=0)
     ticks, floors, phases = np.array(sighted, np.int64).reshape(-1, 3).T
     return Sightings(ticks, floors, phases, counts)
+
+
+def last_phases(state: RecentState, kept: Ints) -> Ints:
+    """From what is kept for some units, the phase of each one's last exposure, or -1 if none is known."""
+    return np.asarray(np.searchsorted(state.first_windows, kept >> _WINDOW_SHIFT, "right") - 1)
 
 
 def mismatch(state: RecentState, settings: Settings) -> list[int] | None:
