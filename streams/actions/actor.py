@@ -3,9 +3,10 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
+from threading import Thread
 from typing import NoReturn
 
 from confluent_kafka import Consumer
@@ -37,9 +38,7 @@ class Actor:
         self._most_per_hour = most_per_hour
         self._dry_run = dry_run
         # Each action has threads of its own, so that one that hangs delays no other.
-        self._pools: dict[str | None, ThreadPoolExecutor] = defaultdict(
-            partial(ThreadPoolExecutor, _THREADS_PER_ACTION)
-        )
+        self._pools: dict[str, ThreadPoolExecutor] = defaultdict(partial(ThreadPoolExecutor, _THREADS_PER_ACTION))
         self._fatal: Exception | None = None
         self._group: Consumer | None = None
         self._stranding = StrandingCheck(cluster)
@@ -98,7 +97,7 @@ class Actor:
     def _act(self, view: StatusView, rounds: Iterator[int]) -> None:
         actions = ActionScheduler(view, self._performer.switches, self._most_per_hour)
         notices = NoticeScheduler(view, self._cluster.name)
-        heartbeat: Future[None] | None = None
+        heartbeat = Thread()
         heartbeat_due = notices_due = 0
         for now in rounds:
             for job in actions.due(now):
@@ -107,9 +106,11 @@ class Actor:
                 notices_due = now + _NOTICES_EVERY_US
                 for job in notices.due(now):
                     self._begin(job)
-            if now >= heartbeat_due and not self._dry_run and (heartbeat is None or heartbeat.done()):
+            if now >= heartbeat_due and not self._dry_run and not heartbeat.is_alive():
                 heartbeat_due = now + _HEARTBEAT_EVERY_US
-                heartbeat = self._pools[None].submit(self._or_fatal, self._performer.send_heartbeat)
+                # A daemon, so that one which waits out an outage does not hold up the exit.
+                heartbeat = Thread(target=self._or_fatal, args=[self._performer.send_heartbeat], daemon=True)
+                heartbeat.start()
 
     def _begin(self, job: Job) -> None:
         if self._dry_run:

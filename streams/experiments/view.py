@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 from msgspec import Raw
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from streams.errors import NewerFormat
 from streams.experiments.dossier import Dossier, is_up
@@ -63,7 +63,8 @@ class StatusView:
             # A worker died in a transaction. What lies before it is the latest that is known.
             log.warning("This may be behind: %s", stall)
             if any(topic == cluster.topic("status") for topic, _ in stall.sources):
-                view._heartbeats.clear()
+                for shard, heartbeat in view._heartbeats.items():
+                    view._heartbeats[shard] = replace(heartbeat, as_of=None, as_of_by_lateness={})
         return view
 
     def update(self, records: Records) -> None:
