@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import timedelta
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from streams.config.file import load_config
 from streams.errors import InputError
@@ -116,15 +119,33 @@ def analyze(
         If a setting is wrong, or no row can be used.
     """
     beneath = {} if exposures is None else files.BY_EXPOSURES
-    loaded = load_config(None if config is None else Path(config), beneath=beneath, above=settings)
+    loaded = load_config(None if config is None else Path(config), beneath=beneath, above=_as_in_toml(settings))
     layout = Layout(columns or {}, date_order=date_order, time_format=time_format, placeholders=loaded.placeholders)
     request = Request(by=[by] if isinstance(by, str) else by, keep_traces=True)
-    exposures_input = None if exposures is None else _input(exposures, layout)
-    return Result(files.analyze(loaded, _input(events, layout), exposures_input, request))
+    exposures_input = None if exposures is None else _input("exposures", exposures, layout)
+    return Result(files.analyze(loaded, _input("events", events, layout), exposures_input, request))
 
 
-def _input(rows: object, layout: Layout) -> files.Input:
-    return files.Input(Path(rows) if isinstance(rows, str | os.PathLike) else rows, layout)
+def _input(name: str, rows: object, layout: Layout) -> files.Input:
+    if isinstance(rows, str | os.PathLike):
+        return files.Input(Path(rows), layout)
+    if isinstance(rows, list | tuple | Iterator) or hasattr(rows, "__arrow_c_stream__"):
+        return files.Input(rows, layout)
+    raise InputError(f"{name}: give a table, a list of dicts or a path, not a {type(rows).__name__}")
+
+
+def _as_in_toml(value: Any) -> Any:
+    """In a notebook, a setting is often worked out from the data."""
+    match value:
+        case Mapping():
+            return {str(key): _as_in_toml(each) for key, each in value.items()}
+        case list() | tuple() | np.ndarray():
+            return list(map(_as_in_toml, value))
+        case np.number() | np.bool_() | np.str_():
+            return value.item()
+        case timedelta():
+            return f"{value // timedelta(microseconds=1)}us"
+    return value
 
 
 def _as_png(figure: Figure) -> bytes:

@@ -74,6 +74,7 @@ class Analysis:
 
     def close(self) -> None:
         self._store.close()
+        del self._shard  # it holds every id, unit and enrolment
 
     def _fold(self, entry: Entry, on_pause: Callable[[], None] = ignore) -> None:
         for _ in self._shard.fold([(self._shard.position, entry)]):

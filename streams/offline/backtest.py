@@ -37,8 +37,9 @@ class Backtest(ExitStack):
     ) -> None:
         super().__init__()
         self._progress = request.progress
-        analysis = Analysis(config, definitions, keep_traces=request.keep_traces, on_reject=on_reject)
-        self._analysis = self.enter_context(closing(analysis))
+        self._analysis = Analysis(config, definitions, keep_traces=request.keep_traces, on_reject=on_reject)
+        self._counting = self.enter_context(ExitStack())
+        self._counting.callback(self._analysis.close)
         self._segmenter = self.enter_context(closing(Segmenter(request.by))) if request.by else None
 
     def add(self, envelope: Envelope, columns: Mapping[str, Sequence[str | None]]) -> None:
@@ -52,6 +53,7 @@ class Backtest(ExitStack):
             self._segmenter.check_fields()
         with self._progress("Counting") as on_progress:
             result = self._analysis.finish(topics, now, on_progress)
+        self._counting.close()  # segments need its memory
         result.read = read
         if self._segmenter:
             with self._progress("Making segments") as on_progress:

@@ -66,9 +66,16 @@ class _Feed:
         self._lines.close()
 
     def _chunks(self, on_progress: OnProgress) -> Iterator[Chunk]:
-        if isinstance(self._source, Path):
-            return read_file(self._source, self._layout, self.bad, on_progress)
-        return read_table(self._source, self._layout, self.bad)
+        try:
+            if isinstance(self._source, Path):
+                yield from read_file(self._source, self._layout, self.bad, on_progress)
+            else:
+                yield from read_table(self._source, self._layout, self.bad)
+        except InputError as error:
+            name = "" if isinstance(self._source, Path) else f"{self.name}: "  # a file's errors already name it
+            may_need_exposures = "missing_experiment" in self.bad.by_reason() and not self._layout.exposures
+            hint = ". If its rows name only a unit, give --exposures too" if may_need_exposures else ""
+            raise InputError(f"{name}{error}{hint}") from None
 
 
 def analyze(config: Config, events: Input, exposures: Input | None = None, request: Request = PLAIN) -> Result:

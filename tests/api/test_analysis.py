@@ -33,6 +33,14 @@ def test_a_frame_with_gaps_mixed_types_and_other_names_is_read():
     assert result.status[0].comparisons == armwatch.analyze(ROWS).status[0].comparisons
 
 
+def test_settings_may_be_worked_out_from_the_data():
+    frame = pandas.DataFrame(ROWS)
+    weights = dict(frame["arm"].value_counts())
+    result = armwatch.analyze(frame, arms=weights, start=frame["time"][50], renew=pandas.Timedelta("1h"))
+    (status,) = result.status
+    assert (status.settings.split, str(status.settings.renew_us), status.ignored["before_start"]) == (weights, "1h", 50)
+
+
 def test_the_frame_has_a_row_for_each_comparison():
     result = armwatch.analyze([*crashes(150, harm=3), *crashes(40, experiment="quiet")])
     frame = result.to_frame().set_index("experiment")
@@ -67,7 +75,9 @@ def test_the_plot_shows_what_the_treatment_is_to_be_compared_with_and_when_harm_
         ({"alfa": 0.01}, "did you mean 'alpha'"),
         ({"columns": {"user": "unit"}}, "no such field"),
         ({"events": "no-such-file.csv"}, "cannot read"),
-        ({"events": pandas.DataFrame({"a": [1]})}, "no usable row"),
+        ({"events": polars.DataFrame(ROWS).lazy()}, "events: give a table.*not a LazyFrame"),
+        ({"events": pandas.DataFrame(ROWS)[["time", "unit"]]}, "events: it has no usable row.*--exposures"),
+        ({"exposures": []}, "exposures: it has no usable row"),
     ],
 )
 def test_a_wrong_argument_is_named(arguments, message):

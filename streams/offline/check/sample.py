@@ -105,7 +105,7 @@ class Sample:
         tables: dict[str | None, list[Structs]] = defaultdict(list)
         for subject, own in self._items.items():
             tables[subject.experiment] += own
-        return [join(own) for own in tables.values()]
+        return [concatenate(own) for own in tables.values()]
 
     def _usable(self, subject: Subject, items: Structs, rows: list[int]) -> list[int]:
         """Whether an event needs an arm or a unit depends on its run."""
