@@ -174,13 +174,15 @@ def test_users_who_keep_their_arm_through_a_step_down_and_log_nothing_more_cause
     for part in [early + late] if pieces == 1 else [early, late]:
         driver.settle(*part)
     assert (driver.problems, driver.decisions) == (["split_in_doubt"], [])
-    again = [
-        event("treatment", 20 + unit / 100, unit=unit, kind=kind)
-        for unit in range(201, 400, 2)
-        for kind in ("exposure", "adverse")
-    ]
-    controls = [event("control", 20 + unit / 900, unit=-unit, kind="exposure") for unit in range(1800, 3600, 2)]
-    assert driver.settle(*again, *controls).status["state"] == "stopped"
+
+
+def test_users_who_are_exposed_again_after_a_step_down_count_at_its_split():
+    ramp = f'settle = "0s"\nramp = [{{ from = {iso(10)}, arms = {{ control = 9, treatment = 1 }} }}]'
+    driver, arms = Driver('[experiments.x]\nrule = "conditional"\n' + ramp), ["control", "treatment"]
+    driver.settle(*(event(arms[unit % 2], unit / 100, unit=unit, kind="exposure") for unit in range(400)))
+    again = [event(arms[unit % 10 == 1], 11 + unit / 100, unit=unit, kind="exposure") for unit in range(400)]
+    crashes = [event(arms[unit % 10], 16 + unit / 100, unit=unit) for unit in range(400) if unit % 10 < 2]
+    assert driver.settle(*again, *crashes).status["state"] == "stopped"
 
 
 def test_a_step_that_is_added_to_a_run_of_old_events_does_not_end_its_counting():
