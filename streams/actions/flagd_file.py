@@ -22,9 +22,7 @@ from ruamel.yaml.scalarstring import DoubleQuotedScalarString
 from streams.actions.base import ActionFailed
 from streams.actions.flagd_rules import Flag
 from streams.actions.variants import as_name
-from streams.errors import InputError
 from streams.model.names import suggest
-from streams.model.text import decode_text
 
 
 class FlagFile:
@@ -52,9 +50,10 @@ class FlagFile:
         wanted = copy.deepcopy(self._document)
         wanted["flags"][self._place_of(name)] = flag
         text = self._as_yaml(wanted) if self._is_yaml else json.dumps(wanted, indent=2, ensure_ascii=False) + "\n"
-        if not _same(self._parse(text), wanted):
+        data = text.encode(errors="backslashreplace")
+        if not _same(self._parse(data), wanted):
             raise ActionFailed(f"{self.path} cannot be written again without changing more than {name!r}", final=True)
-        _write(self.path, text.encode(errors="backslashreplace"))
+        _write(self.path, data)
         self._read()
         if not _same(self.flag(name), flag):
             raise ActionFailed(f"{self.path} was changed again at once")
@@ -64,17 +63,15 @@ class FlagFile:
             raise ActionFailed(f"{self.path} is not writable")
 
     def _read(self) -> None:
-        try:
-            self._text = decode_text(self.path.read_bytes())
-        except InputError as error:
-            raise ActionFailed(f"{self.path}: {error}") from None
-        self._document = self._parse(self._text)
+        self._data = self.path.read_bytes()
+        self._document = self._parse(self._data)
 
-    def _parse(self, text: str) -> dict[str, Any]:
+    def _parse(self, data: bytes) -> dict[str, Any]:
+        """The parsers know the encodings that their formats allow. To guess at others could garble the file."""
         try:
             if self._is_yaml:  # as flagd does, by way of JSON. In YAML 1.2, `on` and `off` are text.
-                text = json.dumps(YAML(typ="safe", pure=True).load(text), default=str)
-            document = json.loads(text)
+                data = json.dumps(YAML(typ="safe", pure=True).load(data), default=str).encode()
+            document = json.loads(data)
         except (ValueError, TypeError, YAMLError, RecursionError) as error:
             cause = " ".join(str(error).split())[:300]
             raise ActionFailed(f"{self.path} is not {'YAML' if self._is_yaml else 'JSON'}: {cause}") from None
@@ -103,7 +100,7 @@ class FlagFile:
         yaml.width = 4096
         yaml.indent(mapping=2, sequence=4, offset=2)
         output = io.StringIO()
-        yaml.dump(_graft(yaml.load(self._text), self._document, wanted), output)
+        yaml.dump(_graft(yaml.load(self._data), self._document, wanted), output)
         return output.getvalue()
 
 

@@ -181,6 +181,16 @@ def test_the_config_can_say_that_control_is_on(tmp_path, more):
     assert set(served(json.dumps(yaml.safe_load(file.read_text())), kind="boolean")) == {"on"}
 
 
+@pytest.mark.parametrize("name", ["flags.json", "flags.yaml"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_text_in_any_encoding_that_the_format_allows_is_kept(tmp_path, name, encoding):
+    variants = {"control": "Zoë ½ 🎉", "treatment": "Ã©"}
+    file, action = file_of(tmp_path, "", name)
+    file.write_text(json.dumps({"flags": {"f": flag_of(SPLIT, variants)}}, ensure_ascii=False), encoding)
+    action.on_stop(stop_of())
+    assert yaml.safe_load(file.read_bytes())["flags"]["f"]["variants"] == variants
+
+
 def test_in_an_array_of_flags_only_the_one_of_the_right_set_is_changed(tmp_path):
     flags = [{"key": "f", "metadata": {"flagSetId": name}} | flag_of(SPLIT) for name in ("web", "app")]
     file, action = file_of(tmp_path, {"flags": flags})
