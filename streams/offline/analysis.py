@@ -1,5 +1,6 @@
 """Drives one shard over input that is all there already: it arrives in a single cut, and waits on disk until then."""
 
+import gc
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
@@ -73,8 +74,11 @@ class Analysis:
         return self._result(self._checkpoint())
 
     def close(self) -> None:
+        """Gives back the memory of every id, unit and enrolment."""
         self._store.close()
-        del self._shard  # it holds every id, unit and enrolment
+        del self._shard
+        if self._items > POP_EVENTS:
+            gc.collect()  # the shard's parts refer to each other
 
     def _fold(self, entry: Entry, on_pause: Callable[[], None] = ignore) -> None:
         for _ in self._shard.fold([(self._shard.position, entry)]):

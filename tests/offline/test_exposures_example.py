@@ -2,8 +2,11 @@
 
 import json
 import runpy
+import shutil
+import sys
 from contextlib import closing
 
+from streams.children import child
 from streams.kafka.reading import read_topics
 from tests.rig import armwatch, essence, wait_for
 from tests.shared import ROOT
@@ -12,13 +15,29 @@ EXAMPLE = ROOT / "examples/exposures"
 HARMLESS, HARMFUL = "new-font", "checkout-v2"
 
 
-def test_an_undeclared_ramp_loses_only_its_harmful_flag_through_a_kill_and_a_lost_disk(rig):
-    example = runpy.run_path(str(EXAMPLE / "shop.py"))
+def configure(rig):
+    """As the example does, on topics of the test's own."""
     config = (EXAMPLE / "armwatch.toml").read_text()
     for source in "exposures", "crashes":
         config = config.replace(f"[sources.{source}]", f'[sources.{source}]\ntopic = "{rig.name}-{source}"')
     rig.config.write_text(config.replace("[kafka]", '[kafka]\ngrace = "1s"'))
 
+
+def test_the_example_runs_as_it_stands(rig):
+    configure(rig)
+    script, output = shutil.copy(EXAMPLE / "shop.py", rig.folder), rig.folder / "shop.log"
+    command = [sys.executable, script, "--broker", rig.broker, "--topic-prefix", f"{rig.name}-"]
+    with child(command, output, grace_s=0) as shop:
+        wait_for(lambda: "Served" in output.read_text(), output.read_text)
+        rig.worker()
+        rig.start("act")
+        assert shop.wait(240) == 0
+    assert output.read_text().endswith(f"Of 1000 users, 0 now get {HARMFUL}.\n")
+
+
+def test_an_undeclared_ramp_loses_only_its_harmful_flag_through_a_kill_and_a_lost_disk(rig):
+    example = runpy.run_path(str(EXAMPLE / "shop.py"))
+    configure(rig)
     with closing(example["Shop"](rig.broker, rig.folder / "flags.json", f"{rig.name}-")) as shop:
 
         def serve_at(percent):
