@@ -51,6 +51,15 @@ def test_history_that_is_gone_is_a_gap_and_not_a_line():
     assert "are not kept" in found["notes"][0]
 
 
+def test_harm_that_began_late_is_shown_from_its_onset_and_not_diluted_by_a_healthy_past():
+    healthy = traffic("x", {"control": 1000, "treatment": 1000}, -100_000, -1000)
+    with Stage("[experiments.x]\nrule = 'onset'") as stage:
+        found = chart(stage.count(*healthy, *traffic("x", {"control": 50, "treatment": 250}, -1000)))
+        (row,) = stage.client.json("/v1/dashboard/overview")["rows"]
+    assert row["seen"] > 2 * row["expected"]
+    assert -30_000 < seconds(found["usual_range"])[0] < seconds([found["onset"]])[0] < seconds([found["stop"]])[0]
+
+
 def test_a_baseline_s_ceiling_goes_on_rising_after_the_last_event():
     with Stage(f"[experiments.x]\nbaseline = '1/s'\narms = {{canary = 1}}\nstart = '{iso(-600)}'") as stage:
         found = chart(stage.count(*traffic("x", {"canary": 50}, end=-500)), "canary")

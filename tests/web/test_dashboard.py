@@ -112,7 +112,7 @@ def test_every_outcome_of_an_action_says_whether_the_flag_is_off(browser):
                 expect(page.locator("h2")).to_have_text(name)
                 expect(page.locator(".flag")).to_contain_text(words)
                 expect(page.locator(".outcomes li")).to_have_text(re.compile(f"{state}\\s+flags: {re.escape(MARKUP)}"))
-                expect(page.locator(".heading .unhandled")).to_have_count(is_unhandled)
+                expect(page.locator(".heading .unhandled")).to_have_count(int(is_unhandled))
             page.click("nav a[href='#experiment=undeclared']")
             expect(page.locator(".notice.stopped")).to_contain_text("Would have stopped")
 

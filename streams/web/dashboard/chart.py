@@ -12,6 +12,7 @@ from streams.web.dashboard.summary import ceiling_now, stop_of
 from streams.web.dashboard.time_axis import in_order, usual_range
 from streams.web.estimates import total
 
+_LEAD_BEFORE_ONSET = 3
 _MARGIN_AFTER_STOP = 0.15
 
 
@@ -62,27 +63,35 @@ def chart_of(status: LiveStatus, comparison: Comparison, estimates: Sequence[Est
     notes = list(_notes(figures, [start <= time <= end for time in times], is_complete))
 
     ceiling = ceiling_now(status)
-    if ceiling and ceiling[0] / MILLISECOND > times[-1]:
-        end = ceiling[0] / MILLISECOND
-        points.append(points[-1]._replace(time=end, expected=ceiling[1]))
+    if ceiling and ceiling.time / MILLISECOND > times[-1]:
+        end = ceiling.time / MILLISECOND
+        points.append(points[-1]._replace(time=end, expected=ceiling.count))
     stop = times[totals.index(total(decision))] if decision else None
-    if stop is not None and start < stop:
-        end = min(end, stop + _MARGIN_AFTER_STOP * (stop - start))
+    onset = decision.onset.time / MILLISECOND if decision and decision.onset else None
     return Chart(
         arm=comparison.arm,
         metric=comparison.metric,
         control=status.settings.control,
         columns=dict(zip(_Point._fields, zip(*points, strict=True), strict=True)),
         whole_range=_not_empty(points[0].time, points[-1].time),
-        usual_range=_not_empty(start, end),
+        usual_range=_not_empty(*_around_the_harm(start, end, onset, stop)),
         alpha=comparison.alpha,
         margin=status.settings.margin,
         tolerance=status.settings.tolerance,
         steps=_steps(status, comparison.arm),
-        onset=decision.onset.time / MILLISECOND if decision and decision.onset else None,
+        onset=onset,
         stop=stop,
         notes=notes,
     )
+
+
+def _around_the_harm(start: float, end: float, onset: float | None, stop: float | None) -> tuple[float, float]:
+    """A long healthy past, or days since the stop, would squeeze the harm into a few pixels."""
+    if stop is None or stop <= start:
+        return start, end
+    if onset is not None and onset < stop:
+        start = max(start, onset - _LEAD_BEFORE_ONSET * (stop - onset))
+    return start, min(end, stop + _MARGIN_AFTER_STOP * (stop - start))
 
 
 def _points(figures: Sequence[Figures], times: Sequence[float]) -> Iterator[_Point]:

@@ -11,7 +11,7 @@ from streams.config.file import Config
 from streams.model.messages import LiveStatus
 from streams.model.time import SECOND, Time
 from streams.output.wording import moment
-from streams.web.dashboard.summary import TAGS, figures_to_judge, most_worrying, tags_of
+from streams.web.dashboard.summary import TAGS, most_worrying, reading_of, tags_of
 from streams.web.metrics import needs_act
 from streams.web.snapshot import Snapshot
 
@@ -87,9 +87,10 @@ def _rows(snapshot: Snapshot) -> list[Row]:
 
 
 def _row(status: LiveStatus) -> Row:
-    figures, expected = figures_to_judge(status, most_worrying(status))
+    reading = reading_of(status, most_worrying(status))
     stopped_at = max((decision.time for decision in status.decisions), default=None)
-    return Row(status.experiment, tags_of(status), figures.counts["treatment"], expected, figures.p_value, stopped_at)
+    seen = reading.counts.get("treatment", 0)
+    return Row(status.experiment, tags_of(status), seen, reading.expected, reading.p_value, stopped_at)
 
 
 def _urgency(row: Row) -> tuple[int, int, int]:

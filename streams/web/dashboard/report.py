@@ -13,7 +13,7 @@ from streams.model.messages import Comparison, Decision, Handling, LiveStatus, P
 from streams.model.time import Time
 from streams.output import wording
 from streams.output.history_lines import Entry, entries
-from streams.web.dashboard.summary import figures_to_judge, most_worrying, stop_of, tags_of
+from streams.web.dashboard.summary import most_worrying, reading_of, stop_of, tags_of
 from streams.web.verdicts import why_not_cleared
 
 _LATEST_RUNS = 50
@@ -33,6 +33,7 @@ class Notice(Struct):
 class StopReport(Struct):
     time: Time
     shadow: bool
+    headline: str
     reason: str
     handling: Handling
 
@@ -42,7 +43,7 @@ class ComparisonReport(Struct):
     metric: str | None
     state: str
     has_events: bool
-    is_at_stop: bool
+    scope: str
     counts: dict[str, int]
     expected: float | None
     ratio: tuple[float, float | None] | None
@@ -100,7 +101,8 @@ def report_of(view: StatusView, status: LiveStatus) -> Report:
 
 
 def _stop(decision: Decision, handling: Handling) -> StopReport:
-    return StopReport(decision.time, decision.shadow, wording.stop_reason(decision), handling)
+    headline, reason = wording.stop_headline(decision), wording.stop_reason(decision)
+    return StopReport(decision.time, decision.shadow, headline, reason, handling)
 
 
 def _about_trust(status: LiveStatus, is_current: bool) -> Iterator[Notice]:
@@ -143,18 +145,13 @@ def _line(problem: Problem) -> Line:
 
 def _comparison(status: LiveStatus, comparison: Comparison) -> ComparisonReport:
     decision = stop_of(status, comparison)
-    figures, expected = figures_to_judge(status, comparison)
     return ComparisonReport(
         arm=comparison.arm,
         metric=comparison.metric,
         state=_state(status, comparison),
         has_events=comparison.time is not None,
-        is_at_stop=decision is not None,
-        counts=figures.counts,
-        expected=expected,
-        ratio=figures.intervals.get("ratio"),
-        p_value=figures.p_value,
-        alpha=figures.alpha,
+        **reading_of(status, comparison)._asdict(),
+        alpha=comparison.alpha,
         since_the_stop=wording.since_the_stop(decision, status) if decision else None,
     )
 

@@ -1,6 +1,8 @@
 """A run at a glance: the words on its badges, and the figures to judge each comparison by."""
 
-from streams.model.messages import Comparison, Decision, Figures, LiveStatus
+from typing import Literal, NamedTuple
+
+from streams.model.messages import Comparison, Counts, Decision, Figures, Interval, LiveStatus
 from streams.output.wording import expected_treatment
 
 TAGS = ("unhandled", "stopped", "held", "stale", "problem", "cleared", "watching", "ended", "shadow")
@@ -28,22 +30,44 @@ def stop_of(status: LiveStatus, comparison: Comparison) -> Decision | None:
 
 
 def most_worrying(status: LiveStatus) -> Comparison:
-    return min(status.comparisons, key=lambda each: (stop_of(status, each) is None, each.p_value, -each.log_e))
+    def calm(comparison: Comparison) -> tuple[bool, bool, float, float]:
+        return stop_of(status, comparison) is None, comparison.time is None, comparison.p_value, -comparison.log_e
+
+    return min(status.comparisons, key=calm)
 
 
-def figures_to_judge(status: LiveStatus, comparison: Comparison) -> tuple[Figures, float | None]:
-    """With the expected count. After a stop they are the stop's, since the flag may then have moved traffic."""
-    if decision := stop_of(status, comparison):
-        return decision, expected_treatment(decision)
-    if ceiling := ceiling_now(status):
-        return comparison, max(ceiling[1], expected_treatment(comparison) or 0)
-    return comparison, expected_treatment(comparison)
+class Reading(NamedTuple):
+    """What to judge a comparison by."""
+
+    scope: Literal["so_far", "at_stop", "since_onset"]
+    counts: Counts
+    expected: float | None
+    ratio: Interval | None
+    p_value: float
 
 
-def ceiling_now(status: LiveStatus) -> tuple[int, float] | None:
-    """A time, and the count that a baseline allows by then. It goes on growing while no event comes."""
+def reading_of(status: LiveStatus, comparison: Comparison) -> Reading:
+    """After a stop the flag may have moved traffic, and before an onset lies a healthy past. Either would hide harm."""
+    decision = stop_of(status, comparison)
+    if decision and decision.onset:
+        return Reading("since_onset", decision.onset.counts, decision.onset.expected_treatment, None, decision.p_value)
+    figures: Figures = decision or comparison
+    expected = expected_treatment(figures)
+    if not decision and (ceiling := ceiling_now(status)):
+        expected = max(ceiling.count, expected or 0)
+    ratio = figures.intervals.get("ratio")
+    return Reading("at_stop" if decision else "so_far", figures.counts, expected, ratio, figures.p_value)
+
+
+class Ceiling(NamedTuple):
+    time: int
+    count: float
+
+
+def ceiling_now(status: LiveStatus) -> Ceiling | None:
+    """The count that a baseline allows. It goes on growing while no event comes."""
     rate, start, until = status.settings.baseline, status.settings.start, status.settings.until
     if rate is None or start is None or status.as_of is None:
         return None
     time = status.as_of if until is None else min(status.as_of, until)
-    return int(time), rate.events * max(time - start, 0) / rate.period_us
+    return Ceiling(time, rate.events * max(time - start, 0) / rate.period_us)

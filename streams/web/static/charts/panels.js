@@ -33,7 +33,7 @@ function ratio({ columns, margin, tolerance, steps }) {
   if (tolerance) levels.push({ value: 1 + tolerance, label: `tolerance ${percent(tolerance)}` });
   const within = (value) => Math.min(Math.max(value, 1e-6), 1e6); // a log scale has neither 0 nor infinity
   return {
-    title: steps.length ? "Rate ratio, since each ramp step" : "Rate ratio",
+    title: steps.length ? "Rate ratio, since each ramp step" : "Rate ratio, since the start",
     lines: [],
     band: {
       low: low.map((value) => (value === null ? null : within(value))),

@@ -3,10 +3,19 @@ import { drawMarks } from "./marks.js";
 import { FONT, colour } from "./theme.js";
 
 const HEIGHT = 220;
-const [SECOND, MINUTE, DAY] = [1000, 60_000, 86_400_000];
+const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumFractionDigits: 3 });
 const AXIS = { font: FONT, stroke: colour("faint"), grid: { stroke: colour("grid"), width: 1 }, ticks: { show: false } };
 const stepped = uPlot.paths.stepped({ align: 1 });
+
+const TICK_GAPS = [
+  [1, [1, 2, 5, 10, 20, 50, 100, 200, 500]],
+  [SECOND, [1, 2, 5, 10, 15, 30]],
+  [MINUTE, [1, 2, 3, 5, 10, 15, 30]],
+  [HOUR, [1, 2, 3, 6, 12]],
+  [DAY, [1, 2, 3, 7, 15, 30, 60, 90, 180]],
+  [365 * DAY, [1, 2, 5, 10, 25, 50, 100]],
+].flatMap(([unit, multiples]) => multiples.map((multiple) => multiple * unit));
 
 // For ticks at least this far apart: the label, and the longer one where the year, month or day changes.
 const TIME_LABELS = [
@@ -41,7 +50,7 @@ export class Plot {
       },
       scales: { y: panel.isLog ? { distr: 3, log: 2, range: this.#logRange } : { range: this.#linearRange } },
       axes: [
-        { ...AXIS, values: TIME_LABELS, space: (_, __, min, max) => (max - min < 5 * MINUTE ? 75 : 50), size: 38 },
+        { ...AXIS, incrs: TICK_GAPS, values: TIME_LABELS, space: 62, size: 38 },
         { ...AXIS, values: (_, ticks) => ticks.map(compact.format), filter: (_, ticks) => ticks, size: 46 },
       ],
       series: [{}, ...bandSeries(panel), ...panel.lines.map(lineSeries)],

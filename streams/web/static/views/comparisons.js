@@ -4,6 +4,8 @@ import { html, nothing } from "../lit.js";
 import { linkTo } from "../place.js";
 import { badge } from "./parts.js";
 
+const SEEN = { so_far: "Seen", at_stop: "Seen at the stop", since_onset: "Seen from onset to stop" };
+
 export function comparisonTable({ status, comparisons }, chosen) {
   return html`
     <section class="card scrolls">
@@ -18,7 +20,7 @@ export function comparisonTable({ status, comparisons }, chosen) {
 }
 
 function row(experiment, comparison, isChosen) {
-  const { state, counts, expected, ratio, p_value } = comparison;
+  const { state, scope, counts, expected, ratio, p_value } = comparison;
   const link = linkTo(experiment, comparison);
   return html`
     <tr>
@@ -26,20 +28,21 @@ function row(experiment, comparison, isChosen) {
       <td>${badge(state)}</td>
       <td>${number(counts.treatment)}</td>
       <td>${expected === null ? "" : number(expected)}</td>
-      <td>${ratio ? range(ratio) : ""}</td>
+      <td>${ratio ? range(ratio) : scope === "since_onset" ? "since the onset" : ""}</td>
       <td>${pValue(p_value)}</td>
     </tr>
   `;
 }
 
-export function headline({ is_at_stop, counts, expected, ratio, p_value, alpha, since_the_stop }, settings) {
+export function headline({ scope, counts, expected, ratio, p_value, alpha, since_the_stop }, settings) {
   const { baseline, control, count } = settings;
   const basis = baseline ? `at the ceiling of ${baseline}` : `from ${number(counts.control)} in ${control}`;
   return html`
     <dl class="tiles">
-      ${tile(is_at_stop ? "Seen at the stop" : "Seen", number(counts.treatment), count === "units" ? "units with an event" : "events")}
+      ${tile(SEEN[scope], number(counts.treatment), count === "units" ? "units with an event" : "events")}
       ${tile("Expected", expected === null ? "–" : number(expected), basis)}
       ${ratio ? tile("Rate ratio", range(ratio), ratioScope(settings)) : nothing}
+      ${scope === "since_onset" && expected ? tile("Times as many", number(counts.treatment / expected), "a rough estimate") : nothing}
       ${tile("p-value", pValue(p_value), `the threshold is ${significant(alpha)}`)}
     </dl>
     ${since_the_stop ? html`<p class="faint">${since_the_stop}</p>` : nothing}

@@ -13,13 +13,14 @@ export function stops(report, access) {
   `;
 }
 
-function stop({ time, shadow, reason, handling }, actions) {
+function stop({ time, shadow, headline, reason, handling }, actions) {
   const own = actions.filter((outcome) => outcome.decision === handling.decision);
   return html`
     <article>
       <h3>${shadow ? "Would have stopped" : "Stopped"} at ${when(time)}</h3>
-      <p>${reason}</p>
+      <p class="headline">${headline}</p>
       <p class="flag ${tone(handling)}">${prose(handling.message)}</p>
+      <p class="faint">${reason}</p>
       ${own.length ? html`<ul class="outcomes" aria-label="Actions">${own.map(outcome)}</ul>` : nothing}
     </article>
   `;
