@@ -12,7 +12,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 
-from confluent_kafka import ElectionType, KafkaException
+from confluent_kafka import KafkaException
 
 from streams.config.kafka import Connection
 from streams.dev.broker import HOST, LocalBroker, free_port, new_cluster_id
@@ -31,7 +31,7 @@ _SETTINGS = {
     "num.network.threads": "2",
     "num.io.threads": "4",
     "log.cleaner.backoff.ms": "2000",
-    "auto.leader.rebalance.enable": "false",  # so that the leader that a test has chosen stays so
+    "leader.imbalance.check.interval.seconds": "15",  # so that a broker that has been away soon leads again
 }
 
 
@@ -145,11 +145,6 @@ class ThreeBrokers(ExitStack):
             return all(view and all(len(each.isrs) == len(each.replicas) for each in view.values()) for view in views)
 
         wait_for(is_whole, "every replica to be in sync", 180)
-
-    def spread_leaders(self):
-        """Give each partition back to the broker that first led it."""
-        admin = Cluster(Connection(self.address), "rig").admin
-        admin.elect_leaders(ElectionType.PREFERRED, None, request_timeout=30).result()
 
     def _settings(self, node):
         voters = ",".join(f"{far}@{HOST}:{self._links[node, far].port}" for far in NODES)

@@ -156,7 +156,6 @@ class Faults:
             time.sleep(self.rng.uniform(0, 8))
             brokers.start(node)
         brokers.wait_until_whole()
-        brokers.spread_leaders()
 
     def _node(self, fault):
         if fault.endswith("the controller"):

@@ -97,7 +97,7 @@ def _declare_missing(cluster: Cluster, config: Config) -> None:
     if config.experiments.keys() - catalog.definitions.keys():
         created = declare(
             cluster,
-            read_catalog(cluster, now),
+            read_catalog(cluster),
             lambda catalog: life_cycle.create_missing(catalog, config.experiments, now),
         )
         log.info("Declared %d experiments", len(created))
