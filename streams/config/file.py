@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -106,10 +107,7 @@ def parse_config(
     above: Mapping[str, Any] = {},
     actions: Collection[str] = (),
 ) -> Config:
-    try:
-        file = read_table(tomllib.loads(text), _File, "")
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"not valid TOML: {error}") from None
+    file = read_table(_read_toml(text), _File, "")
     default_table = {**beneath, **file.defaults, **above}
     defaults = read_settings(default_table, "defaults", {})
     experiments = {
@@ -138,6 +136,23 @@ def parse_config(
         schema_registry=file.schema_registry,
         folder=folder,
     )
+
+
+def _read_toml(text: str) -> dict[str, Any]:
+    text = re.sub(r"\r\n?", "\n", text)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"not valid TOML: {error}{_odd_letter(text, str(error))}") from None
+
+
+def _odd_letter(text: str, error: str) -> str:
+    """Names a letter at the error's place that an editor or a web page has put in, and that is hard to see."""
+    if place := re.search(r"at line (\d+), column (\d+)", error):
+        letter = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not letter.isascii() or letter == "`":
+            return f": there is a {unicodedata.name(letter, 'stray character').lower()} there"
+    return ""
 
 
 def check_topic_name(name: str, key: str) -> str:

@@ -100,13 +100,13 @@ def _finding(trial: _Trial) -> Finding:
         is_error = not (trial.source.join and trial.key in ("experiment", "arm", "assignments"))
         effect = f"gives nothing in any of {trial.tried} records"
     cure = _cure(trial, expression, absent)
-    return Finding(f"sources.{trial.source.name}.{trial.key}: `{expression.text}` {effect}{cure}", is_error)
+    return Finding(f'sources.{trial.source.name}.{trial.key}: "{expression.text}" {effect}{cure}', is_error)
 
 
 def _cure(trial: _Trial, expression: Expression, absent: list[Path]) -> str:
     if not absent:
         failure = next(filter(None, map(expression.failure_on, trial.examples)), None)
-        return f": {failure}" if failure else _type_cure(expression)
+        return (f": {failure}" if failure else "") + _type_cure(expression)
     known = paths_of(trial.examples)
     cures = []
     if near := nearest_path(absent[0], known):

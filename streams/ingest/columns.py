@@ -62,7 +62,6 @@ class Columns(NamedTuple):
     offsets: Sequence[int]
     values: dict[str, Sequence[Any]]
     extras: dict[str, Sequence[Any]]
-    parsed: Any = None
 
 
 class Reading(NamedTuple):
@@ -101,8 +100,7 @@ def make_reading(records: Records, found: Found, placeholders: Placeholders) -> 
         values, extras = (
             _picked({name: [*own, None] for name, own in each.items()}, order) for each in (values, extras)
         )
-    parsed = Parsed(codebook.labels, items)
-    return Reading(Columns(items["offset"].tolist(), values, extras, parsed), parsed)
+    return Reading(Columns(items["offset"].tolist(), values, extras), Parsed(codebook.labels, items))
 
 
 def _items_and_order(
@@ -153,14 +151,3 @@ def _as_array(numbers: Sequence[int]) -> Ints:
 def _picked(columns: Mapping[str, Sequence[Any]], indexes: Ints) -> dict[str, Sequence[Any]]:
     listed = indexes.tolist()
     return {name: [column[index] for index in listed] for name, column in columns.items()}
-
-
-def parse_columns(columns: Columns) -> Parsed:
-    parsed: Parsed = columns.parsed
-    return parsed
-
-
-def parse_items(columns: Columns, codebook: Codebook) -> Structs:
-    labels, items = parse_columns(columns)
-    items["label"] = np.array(list(map(codebook.code, labels)), np.int64)[items["label"]]
-    return items

@@ -179,15 +179,3 @@ def _overfull(events: Events) -> list[int]:
 
 def _text(value: bytes | None) -> str | None:
     return None if value is None else value.decode(errors="replace")
-
-
-def parse_records(records: Records, sources: Sequence[Source]) -> Any:
-    from streams.ingest.reader import Reader
-
-    return Reader(sources).parse(records)
-
-
-def read_columns(records: Records, sources: Sequence[Source]) -> Any:
-    from streams.ingest.reader import Reader
-
-    return Reader(sources).read(records).columns

@@ -2,7 +2,7 @@
 
 from streams.errors import InputError
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
 
 
 def decode_text(data: bytes) -> str:
@@ -12,7 +12,10 @@ def decode_text(data: bytes) -> str:
 def encoding_of(data: bytes) -> str:
     import charset_normalizer  # slow to import, and most commands read no file
 
-    best = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best()
+    # Data is messier than the prose that the default threshold is set for.
+    best = charset_normalizer.from_bytes(
+        data, cp_isolation=_ENCODINGS, threshold=0.5, preemptive_behaviour=False
+    ).best()
     if best is None:
         raise InputError("it is not text in UTF-8, UTF-16, UTF-32 or Windows-1252; save it as UTF-8")
     return best.encoding

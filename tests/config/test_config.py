@@ -44,6 +44,13 @@ X = "[experiments.x]\n"
         ('[actions.a]\ntype = "unleashed"', "did you mean 'unleash'?"),
         ('[actions.a]\ntype = "slack"\nurl = "https://example.com/hunter2"', "use url_env or url_file"),
         ('[actions.a]\ntype = "webhook"\nurl = "file:///hunter2"\nsecret_env = "S"', "must be an http or https URL"),
+        ('[sources.s]\nkind = "exposure"', """needs inner quotes: kind = "'exposure'\""""),
+        ('[sources.s]\njoin = true\ntime = "at"', "sources.s.unit: events are joined by their unit"),
+        ('[sources.s]\ntime_format = "%H:%M"', "sources.s.time_format: '%H:%M' is not a strptime format"),
+        ('[sources.s]\nformat = "avor"', "did you mean 'avro'?"),
+        ('[sources.s]\nformat = "avro"\n[sources.u]\ntopic = "s"', "give both the same `format`"),
+        ("name = \u201cshop\u201d", "there is a left double quotation mark there"),
+        ("name =\xa0'shop'", "there is a no-break space there"),
         ("[kafka", "not valid TOML"),
     ],
 )
@@ -56,6 +63,13 @@ def test_a_wrong_config_names_its_key_and_quotes_no_secret(text, message):
 def test_an_experiment_replaces_only_the_defaults_that_it_names():
     settings = parse_config(f'[defaults]\nalpha = 0.01\nlateness = "1.5min"\n{X}phi = 1').experiments["x"]
     assert (settings.alpha, settings.phi, settings.lateness_us, settings.flag) == (0.01, 1, 90_000_000, "x")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_config_is_read_however_it_was_saved(tmp_path, encoding, newline):
+    (tmp_path / "config").write_text('# Größe\n[experiments."café"]\nalpha = 0.01\n', encoding, newline=newline)
+    assert load_config(tmp_path / "config").experiments["café"].alpha == 0.01
 
 
 def documented_configs():

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from streams.config.file import Config
 from streams.errors import InputError
 from streams.ingest.files.events import BadRows, Layout
-from streams.offline.analyze import analyze
+from streams.model import codec
+from streams.offline.files import Input, analyze
 from tests.rig import armwatch
 from tests.shared import shared_file
 
@@ -62,7 +63,7 @@ def run(tmp_path_factory):
 
     def run_(content, bad=None, **layout):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        result = analyze(path, Layout(**layout), Config(), bad or BadRows()).as_json()
+        result = codec.to_plain(analyze(Config(), Input(path, Layout(**layout), bad or BadRows())).as_document())
         return result | {"status": [status | {"as_of": None} for status in result["status"]]}
 
     return run_
@@ -97,6 +98,14 @@ VARIANTS = {
     "a German spreadsheet": table(";", time=written("%d.%m.%y %H:%M")),
     "named months": table(time=written("%d-%b-%Y %H:%M")),
     "year first, unpadded": table(time=written("%Y/%-m/%-d %-H:%M")),
+    "a fence": f"```csv\n{table()}```\n",
+    "two files joined": table(rows=ROWS[:30]) + "\ufeff" + table(rows=ROWS[30:]),
+    "ids with a point, in CSV": table(rows=[row | {"id": float(row["id"])} for row in ROWS]),
+    "R's missing units": table(rows=[row | {"unit": row["unit"] or "NA"} for row in ROWS]),
+    "documents spread over lines": "// today\n" + "\n".join(json.dumps(row, indent=1) for row in documents()),
+    "gzipped Parquet": gzip.compress(parquet()),
+    "digits alone": table(time=written("%Y%m%d%H%M")),
+    "Java": table(time=written("%Y-%m-%dT%H:%M:%SZ[UTC]")),
     "epoch seconds": table(time=datetime.timestamp),
 }
 
@@ -106,6 +115,22 @@ def test_a_variant_gives_the_clean_file_s_result(run, name):
     clean = run(table())
     assert (len(clean["decisions"]), clean["read"], clean["rejected"]) == (1, 80, {})
     assert run(VARIANTS[name]) == clean
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_a_variant_reads_the_same_in_small_pieces(run, monkeypatch, name):
+    whole = run(VARIANTS[name])
+    monkeypatch.setattr("streams.ingest.files.opening._BLOCK_BYTES", 212)
+    monkeypatch.setattr("streams.ingest.files.events._CHUNK_ROWS", 13)
+    assert run(VARIANTS[name]) == whole
+
+
+@pytest.mark.parametrize("layout", ["%b %d, %Y @ %H:%M:%S.%f", "%y%m%d%H%M%S", "%d%m%Y%H%M"])
+def test_times_in_another_format_are_refused_until_it_is_given(run, layout):
+    content = table(time=written(layout), rows=ROWS[:10])
+    with pytest.raises(InputError, match=f"{START.strftime(layout)}.*--time-format"):
+        run(content)
+    assert run(content, time_format=layout) == run(table(rows=ROWS[:10]))
 
 
 @pytest.mark.parametrize(
@@ -134,6 +159,9 @@ def test_an_ambiguous_time_names_the_option_that_settles_it(run, content, cause,
         (gzip.compress(table().encode())[:-30], "cut short"),
         (json.dumps(documents())[:-1], "cut short"),
         (b"PK\3\4", "Excel"),
+        ("experiment,group,time\nx,control,1\n", "there is no `arm`.*--map arm="),
+        ("experiment,arm,time,Count\nx,control,1,5\n", "seem to be totals"),
+        ('[{"time": 1},\n {"time" 2}]', "not valid: expecting ':' delimiter, on line 2"),
     ],
 )
 def test_an_unusable_file_says_why(run, content, cause):
@@ -177,6 +205,7 @@ def test_a_damaged_file_is_refused_or_has_every_row_accounted_for(run, content, 
         assert result["read"] == sum(in_runs) + sum(result["rejected"].values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("control", ["bts", "random"])
 def test_the_open_bandit_test_gives_no_stop(tmp_path, control):
     config = tmp_path / "obd.toml"
@@ -189,6 +218,7 @@ def test_the_open_bandit_test_gives_no_stop(tmp_path, control):
     assert result["status"][0]["comparisons"][0]["counts"] == {"control": 10_000, "treatment": 10_000}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "mark"), [("plot.png", b"\x89PNG"), ("plot.svg", b"$\\x1b$")])
 def test_names_stay_text_in_the_terminal_and_in_a_plot(tmp_path, name, mark):
     (tmp_path / "events.csv").write_text(table(rows=[row | {"experiment": "[red]$\x1b$"} for row in ROWS]))

@@ -65,7 +65,8 @@ class _Table:
         is_row = [True] * len(rows)
         for index in unusual:
             cells = [cell.replace("\ufeff", "").strip() for cell in rows[index]]
-            is_row[index] = any(cells) and cells != self._header  # files that were joined repeat their header
+            # Files that were joined repeat their header, and one pasted from a chat ends with a fence.
+            is_row[index] = any(cells) and cells not in (self._header, ["```"])
             rows[index] = (cells if any(cells[width:]) else cells[:width]) + [""] * (width - len(cells))
         settled: dict[int, Label] = {}
         if unusual:

@@ -30,7 +30,7 @@ __all__ = ["BadRows", "Chunk", "Layout", "read_file", "read_stream", "read_table
 
 OnProgress = Callable[[float], None]
 
-_CHUNK_ROWS = 8_000
+_CHUNK_ROWS = 4_000  # few enough to stay in the processor's cache from parsing to hashing
 
 
 class Chunk(NamedTuple):

@@ -17,6 +17,7 @@ COMMENT_MARKS = ("#", "//", "```")
 _DECODER = JsonDecoder()
 _BETWEEN_DOCUMENTS = re.compile(r"(?:[\s,]+|(?:#|//|```)[^\n]*\n)*")
 _LONGEST_TOKEN = 64
+_SHORT_DOCUMENT = 1 << 16
 
 
 def line_rows(lines: Iterator[str], size: int) -> Iterator[DocumentRows]:
@@ -94,15 +95,16 @@ class _Scanner:
         self._at = to
 
     def _read_more(self) -> bool:
-        """Doubles what is held, so that a long document is not parsed many times over."""
+        """Whether there was more. For a long document it doubles what is held, so as not to parse it many times."""
         rest = self._text[self._at :]
         pieces = [rest]
         added = 0
         for block in self._blocks:
             pieces.append(block)
             added += len(block)
-            if added > len(rest) or (len(rest) < 1 << 16 and added):
+            if added > len(rest) or (added and len(rest) < _SHORT_DOCUMENT):
                 break
-        self._text = "".join(pieces)
-        self._at = 0
+        if added:
+            self._text = "".join(pieces)
+            self._at = 0
         return added > 0

@@ -63,22 +63,21 @@ class ColumnRows:
     def _places(self, paths: Collection[Path]) -> dict[Path, str]:
         """Where in a document each column that is needed goes. No place lies within another."""
         names = {normalised(name): name for name in self.names} | {name: name for name in self.names}
-        places: dict[Path, str] = {}
+        candidates: list[tuple[Path, str]] = []
         for path in paths:
-            for length in range(1, len(path) + 1):
+            for length in range(len(path), 0, -1):
                 wanted = ".".join(path[:length])
                 if name := names.get(wanted) or names.get(normalised(wanted)):
-                    places[path[:length]] = name
-                    break
-            else:
-                places |= {
-                    place: name
-                    for name in self.names
-                    if (place := tuple(name.split(".")))[: len(path)] == path and len(place) > len(path)
-                }
-        return {
-            place: name for place, name in places.items() if not any(place[:at] in places for at in range(len(place)))
-        }
+                    candidates.append((path[:length], name))
+        for name in self.names:
+            place = tuple(name.split("."))
+            if any(place[: len(path)] == path for path in paths):
+                candidates.append((place, name))
+        places: dict[Path, str] = {}
+        for place, name in candidates:
+            if not any(place[: len(other)] == other[: len(place)] for other in places):
+                places[place] = name
+        return places
 
 
 Rows = DocumentRows | ColumnRows

@@ -1,3 +1,0 @@
-from streams.model.text import decode_text
-
-__all__ = ["decode_text"]
