@@ -20,13 +20,19 @@ def log_e(a: Real, b: Real, ratio: Real, phi: Real) -> Floats:
 
 
 def log_e_of_harm(a: Real, b: Real, ratio: Real, phi: float) -> Floats:
-    """The least log M·M on the half-plane Λ_B ≤ ratio·Λ_A."""
+    """The least log M·M on the half-plane Λ_B ≤ ratio·Λ_A. Those that are arrays have one shape."""
     # This is the engine's inner loop, often on short arrays, so both arms go through each step together.
-    level = _nearest_level(a, b, ratio, phi)
-    counts, levels = np.empty((2, 2, *level.shape))
-    counts[0], counts[1], levels[0], levels[1] = a, b, level, ratio * level
-    by_arm = floor(counts, phi) + deviance(counts, levels, phi) * (b > ratio * a)
-    return np.asarray(by_arm[0] + by_arm[1])
+    counts = np.array([a, b], dtype=np.float64)
+    by_arm = floor(counts, phi)
+    least = np.asarray(by_arm[0] + by_arm[1])
+    is_worse = counts[1] > ratio * counts[0]
+    if is_worse.any():  # otherwise the counts themselves lie in the half-plane
+        counts = np.array([counts[0][is_worse], counts[1][is_worse]])
+        ratio = np.asarray(ratio)[is_worse] if np.ndim(ratio) else ratio
+        level = _nearest_level(counts[0], counts[1], ratio, phi)
+        by_arm = deviance(counts, np.array([level, ratio * level]), phi)
+        least[is_worse] += by_arm[0] + by_arm[1]
+    return least
 
 
 def greatest_difference(up: Floats, down: Floats, weight: Floats, slack: Floats, phi: Floats) -> Floats:

@@ -35,9 +35,14 @@ def deviance(n: Real, level: Real, phi: Real) -> Floats:
 
 def log_gap(u: Real, one_plus_u: Real) -> Floats:
     """h(u) = u - log(1 + u). The caller gives 1 + u too, because near u = -1 the sum would lose it."""
-    series = u * u * (1 / 2 - u * (1 / 3 - u * (1 / 4 - u * (1 / 5 - u / 6))))
-    logarithm = np.where(u > -0.5, np.log1p(np.maximum(u, -0.5)), np.log(one_plus_u))
-    return np.where(np.abs(u) < _LOG_SERIES_BELOW, series, u - logarithm)
+    u = np.asarray(u)
+    gap = np.asarray(u - np.log1p(np.maximum(u, -0.5)))
+    if (is_low := u <= -0.5).any():
+        gap[is_low] = u[is_low] - np.log(np.asarray(one_plus_u)[is_low])
+    if (is_small := np.abs(u) < _LOG_SERIES_BELOW).any():
+        x = u[is_small]
+        gap[is_small] = x * x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x / 6))))
+    return gap
 
 
 def lowest_level(n: Real, slack: Real, phi: Real) -> Floats:

@@ -7,7 +7,7 @@ Arguments are not checked here: this is the inner loop.
 
 from typing import Protocol
 
-from monitor._arguments import Flags, Floats, Real
+from monitor._arguments import Flags, Floats
 from monitor.rules._bets import share_at, tolerated
 from monitor.rules._ticks import Ticks
 from monitor.rules.conditional import Conditional
@@ -46,10 +46,6 @@ class Rule(Protocol):
 
     def close_phase(self, states: Floats, least_share: Floats) -> Floats:
         """The states after a declared change of the split. Each test's floor, or 0, holds for its phase for good."""
-
-    def terms(self, n_control: Real, n_treatment: Real, ratio: Real) -> Floats: ...
-
-    def log_e(self, terms: Floats) -> Floats: ...
 
 
 def named(name: str, phi: float = 10) -> Rule:

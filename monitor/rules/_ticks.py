@@ -48,16 +48,18 @@ def advance_in_blocks(
     """`Rule.advance`, from a function that does the same for one block."""
     states = np.array(states, dtype=np.float64)
     log_e = np.empty(len(at))
-    for tests, steps, real in _rectangles(ticks.starts, len(at)):
+    for tests, steps, is_padding in _rectangles(ticks.starts, len(at)):
         block = Block(
-            control=ticks.control[steps] * real,
-            treatment=ticks.treatment[steps] * real,
-            share=ticks.share[steps],
-            released=ticks.released[steps] * real,
-            least_share=None if ticks.least_share is None else ticks.least_share[steps],
+            control=ticks.control.take(steps),
+            treatment=ticks.treatment.take(steps),
+            share=ticks.share.take(steps),
+            released=ticks.released.take(steps),
+            least_share=None if ticks.least_share is None else ticks.least_share.take(steps),
             marks=None if ticks.marks is None else ticks.marks.take(steps, axis=0),
-            at=at[steps] & real,
+            at=at.take(steps),
         )
+        for column in block.control, block.treatment, block.released, block.at:
+            column[is_padding] = 0
         states[tests], log_e[steps[block.at]] = advance_block(states[tests], block)
     return states, log_e[at]
 
@@ -70,7 +72,7 @@ def running_total(before: Floats, amounts: Floats) -> Floats:
 
 
 def _rectangles(starts: Ints, total_steps: int) -> Iterator[tuple[Ints, Ints, Flags]]:
-    """Tests, the indices of their next steps, and which of those are real. Tests of like length go together."""
+    """Tests, the indices of their next steps, and which of those are padding. Tests of like length go together."""
     lengths = np.append(starts[1:], total_steps) - starts
     waiting = np.argsort(-lengths)
     while len(waiting):
@@ -84,4 +86,4 @@ def _rectangles(starts: Ints, total_steps: int) -> Iterator[tuple[Ints, Ints, Fl
             if width > PIECE_STEPS:
                 width += -width % PIECE_STEPS
             steps = first + np.arange(done, done + width)
-            yield tests, np.minimum(steps, last), steps <= last
+            yield tests, np.minimum(steps, last), steps > last

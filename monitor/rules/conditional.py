@@ -38,13 +38,6 @@ class Conditional:
         price = log_price(np.full((1,) * np.ndim(control), share_at(ratio)))
         return log_mean(log_return(control, treatment, price))
 
-    def terms(self, n_control: Real, n_treatment: Real, ratio: Real) -> Floats:
-        control, treatment, share = np.broadcast_arrays(n_control, n_treatment, ratio / (1 + ratio))
-        return np.moveaxis(log_return(control, treatment, log_price(share)), 0, -1)
-
-    def log_e(self, terms: Floats) -> Floats:
-        return log_mean(np.moveaxis(terms, -1, 0))
-
 
 def _advance_block(states: Floats, block: Block) -> tuple[Floats, Floats]:
     phase = Phase.stored_in(states).along(block)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor._arguments import Flags, Floats, Real
+from monitor._arguments import Flags, Floats
 from monitor.rules._bets import BETS, log_mean, log_price, log_return
 from monitor.rules._ticks import PIECE_STEPS, Block, Ticks, advance_in_blocks, running_total
 
@@ -54,12 +54,6 @@ class Onset:
         """
         best = states[:, _LOG_VALUES].argmax(axis=1)
         return _mean_marks(states)[:, best, np.arange(len(states))].T
-
-    def terms(self, n_control: Real, n_treatment: Real, ratio: Real) -> Floats:
-        raise ValueError("the onset rule depends on the order of events, not on their counts alone")
-
-    def log_e(self, terms: Floats) -> Floats:
-        raise ValueError("the onset rule depends on the order of events, not on their counts alone")
 
 
 class _Pieces(NamedTuple):

@@ -49,9 +49,3 @@ class Poisson:
     def _log_e(self, phase: Phase, least_share: Real) -> Floats:
         share = np.maximum(phase.mean_share(), least_share)
         return self.log_e_of_counts(np.maximum(phase.control, 0), np.maximum(phase.treatment, 0), share / (1 - share))
-
-    def terms(self, n_control: Real, n_treatment: Real, ratio: Real) -> Floats:
-        return log_e_of_harm(n_control, n_treatment, ratio, self.phi)[..., None]
-
-    def log_e(self, terms: Floats) -> Floats:
-        return terms[..., 0]

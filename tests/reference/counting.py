@@ -1,11 +1,9 @@
-"""The counting order and the test, written as plainly as they can be, to check the engine against."""
+"""Which events count, and in what order, written as plainly as it can be."""
 
 import math
 from collections import Counter
 from itertools import groupby
 from typing import NamedTuple
-
-import monitor
 
 
 class Arrival(NamedTuple):
@@ -17,14 +15,16 @@ class Arrival(NamedTuple):
 
 
 def in_counting_order(events, cuts, lateness):
-    """Groups of events that share a time, after each of which the evidence is evaluated."""
+    """Groups of events that share a time, as far as they have fallen due by the last cut."""
     left = set()
     for cut in cuts:
         waiting = [index for index in range(len(events)) if index not in left]
         own = [events[index].time for index in waiting if events[index].arrival == cut]
         if own:
-            once = min(later for later in cuts if later >= cut + lateness)
-            twice = min(later for later in cuts if later >= once + lateness)
+            once = min((later for later in cuts if later >= cut + lateness), default=math.inf)
+            twice = min((later for later in cuts if later >= once + lateness), default=math.inf)
+            if twice == math.inf:
+                return
             old_enough = [
                 index for index in waiting if events[index].arrival <= (twice if events[index].control else once)
             ]
@@ -34,31 +34,30 @@ def in_counting_order(events, cuts, lateness):
             yield from (list(tie) for _, tie in groupby(ordered, key=lambda event: event.time))
 
 
-def evaluations(groups):
-    """(time, control count, treatment count) after each group in which an event counted, and what was ignored."""
-    ids, units, counts, ignored, path = set(), set(), Counter(), Counter(duplicate=0, repeat=0), []
+def without_repeats(groups, ignored, period_of=lambda event: 0):
+    """The groups less repeated ids and units, which are tallied in `ignored`. Each period counts units anew."""
+    ids, units = set(), set()
     for group in groups:
-        before = counts.total()
+        counted = []
         for event in group:
-            id_, unit = getattr(event, "id", 0), getattr(event, "unit", 0)
-            if id_ and id_ in ids:
+            if event.id and event.id in ids:
                 ignored["duplicate"] += 1
                 continue
-            ids.add(id_)
-            if unit and unit in units:
+            ids.add(event.id)
+            key = period_of(event), event.unit
+            if event.unit and key in units:
                 ignored["repeat"] += 1
                 continue
-            units.add(unit)
-            counts[event.control] += 1
-        if counts.total() > before:
-            path.append((group[0].time, counts[True], counts[False]))
-    return path, dict(ignored)
+            units.add(key)
+            counted.append(event)
+        if counted:
+            yield counted
 
 
-def first_crossing(path):
-    if path:
-        _, control, treatment = zip(*path, strict=True)
-        for point, log_e in zip(path, monitor.compare(control, treatment).log_e, strict=True):
-            if log_e >= math.log(20) and point[2] > point[1]:
-                return point
-    return None
+def evaluations(groups):
+    """(time, control count, treatment count) after each group in which an event counted, and what was ignored."""
+    ignored, counts, path = Counter(), Counter(), []
+    for group in without_repeats(groups, ignored):
+        counts.update(event.control for event in group)
+        path.append((group[0].time, counts[True], counts[False]))
+    return path, ignored
