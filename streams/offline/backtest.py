@@ -1,18 +1,24 @@
 """What `analyze` and `replay` share: envelopes in, and a result out, with its segments if they are wanted."""
 
+import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from streams.config.file import Config
 from streams.engine.log import Envelope, Watermarks
 from streams.engine.reports import Reject
+from streams.experiments.remarks import doubts
 from streams.model.definitions import Definition
 from streams.model.time import Time
 from streams.offline.analysis import Analysis
 from streams.offline.progress import Progress, ignore, silent
 from streams.offline.result import Result
 from streams.offline.segments import Segmenter
+
+log = logging.getLogger(__name__)
 
 
 class Request(NamedTuple):
@@ -25,6 +31,17 @@ class Request(NamedTuple):
 
 
 PLAIN = Request()
+
+
+def warn_of_slips(config: Config) -> None:
+    """A backtest acts on nothing, and may well end in the past."""
+    of_defaults = doubts(replace(config.defaults, until=None, actions=()), now=0)
+    for doubt in of_defaults:
+        log.warning("%s", doubt)
+    for name, settings in config.experiments.items():
+        for doubt in doubts(replace(settings, until=None, actions=()), now=0):
+            if doubt not in of_defaults:
+                log.warning("%s: %s", name, doubt)
 
 
 class Backtest(ExitStack):

@@ -1,7 +1,7 @@
 """Why a run stopped or is held, and where its events come from."""
 
+import dataclasses
 from collections.abc import Iterator
-from dataclasses import replace as replace_fields
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -51,7 +51,8 @@ def explain(cluster: Cluster, config: Config, experiment: str, request: Request)
     if request.by:
         found.segments_until = _last_comparable_time(status)
         definition = _replayed_until(status, found.segments_until, now)
-        result = replay_definitions(cluster, replace_fields(config, watch_undeclared=False), [definition], request)
+        this_run_alone = dataclasses.replace(config, watch_undeclared=False)
+        result = replay_definitions(cluster, this_run_alone, [definition], request)
         found.segments = result.segments or []
         summary += _caveats(found, request.by[0])
     return found
@@ -89,7 +90,8 @@ def _caveats(found: Explanation, field: str) -> Iterator[str]:
         what = "the stop" if found.decisions else "its end"
         yield f"the segments are of events up to {what}, at {moment(found.segments_until)}"
     replayed = sum(each.counts["treatment"] for each in found.segments if each.field == field)
-    counted = sum(each.counts["treatment"] for each in found.decisions or found.status.comparisons)
+    last_of_each_arm = {decision.arm: decision for decision in found.decisions}.values()
+    counted = sum(each.counts["treatment"] for each in last_of_each_arm or found.status.comparisons)
     if replayed < _MOST_OF_THE_EVENTS * counted:
         yield (
             f"the segments have only {replayed} of the {counted} treatment events that were counted: either "

@@ -15,7 +15,7 @@ from streams.ingest.files.events import BadRows, Chunk, Layout, read_file, read_
 from streams.ingest.routing import whole_envelope
 from streams.model.records import Records
 from streams.offline.analysis import definitions_in
-from streams.offline.backtest import PLAIN, Backtest, Request
+from streams.offline.backtest import PLAIN, Backtest, Request, warn_of_slips
 from streams.offline.progress import OnProgress, Progress
 from streams.offline.result import Result
 from streams.offline.scratch import LineNumbers
@@ -79,6 +79,7 @@ class _Feed:
 
 
 def analyze(config: Config, events: Input, exposures: Input | None = None, request: Request = PLAIN) -> Result:
+    warn_of_slips(config)
     now = wallclock.now()
     with ExitStack() as stack:
         feeds = {feed.topic: stack.enter_context(closing(feed)) for feed in _feeds(config, events, exposures, request)}

@@ -18,14 +18,18 @@ from streams.model.definitions import Definition
 from streams.model.records import Source
 from streams.model.time import Time
 from streams.offline.analysis import definitions_in
-from streams.offline.backtest import PLAIN, Backtest, Request
+from streams.offline.backtest import PLAIN, Backtest, Request, warn_of_slips
 from streams.offline.result import Result
 
 log = logging.getLogger(__name__)
 
+Ranges = dict[Source, tuple[int, int]]
+"""The offsets [start, end) of each partition."""
+
 
 def replay(cluster: Cluster, config: Config, request: Request = PLAIN) -> Result:
     """An experiment in the config is analysed as the config says, and any other as it is stored."""
+    warn_of_slips(config)
     definitions = {name: _as_open(stored) for name, stored in read_definitions(cluster).items()}
     definitions |= {definition.experiment: definition for definition in definitions_in(config, wallclock.now())}
     return replay_definitions(cluster, config, definitions.values(), request)
@@ -36,7 +40,7 @@ def replay_definitions(cluster: Cluster, config: Config, definitions: Iterable[D
     require(cluster, config.event_topics)
     topics = WatermarkReader(cluster, config.event_topics).read()
     _warn_if_trimmed(topics)
-    ranges = _ranges(topics)
+    ranges = whole_ranges(topics)
     readers = {topic: config.reader(topic, by=tuple(request.by)) for topic in topics}
     offsets = sum(high - low for low, high in ranges.values())
     offsets_read = records_read = 0
@@ -51,7 +55,7 @@ def replay_definitions(cluster: Cluster, config: Config, definitions: Iterable[D
         return backtest.finish(topics, records_read, now)
 
 
-def _ranges(topics: Mapping[str, Watermarks]) -> dict[Source, tuple[int, int]]:
+def whole_ranges(topics: Mapping[str, Watermarks]) -> Ranges:
     return {
         (topic, partition): ends
         for topic, marks in topics.items()

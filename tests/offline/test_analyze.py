@@ -65,6 +65,12 @@ def test_exposures_whose_arms_are_all_unknown_are_refused_with_their_names():
         api.analyze(events, renamed)
 
 
+def test_a_margin_that_looks_like_a_percentage_gets_one_warning(tmp_path, caplog):
+    (tmp_path / "c.toml").write_text("[defaults]\nmargin = 10\n[experiments.exp]\nuntil = 2026-04-01T00:00:00Z")
+    api.analyze(crashes(20), config=tmp_path / "c.toml")
+    assert [message[:11] for message in caplog.messages] == ["margin = 10"]
+
+
 def test_checkpoints_on_the_way_change_nothing(monkeypatch):
     rows = [*crashes(3000, harm=1.5), *crashes(3000, seed=1, experiment="other")]
     whole = analyze(Config(), Input(rows))

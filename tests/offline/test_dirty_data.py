@@ -4,10 +4,12 @@ import json
 
 import numpy as np
 import pytest
+import urllib3
 
 import armwatch as api
+from streams.dev.broker import free_port
 from tests.offline.worlds import START_S, crashes, write_csv
-from tests.rig import armwatch
+from tests.rig import armwatch, wait_for
 
 HARMLESS, HARMFUL = crashes(200), crashes(200, harm=5)
 
@@ -118,3 +120,30 @@ def test_clocks_that_say_1970_do_not_put_events_in_the_ramp_s_first_phase(analyz
 def test_the_terminal_shows_a_problem_with_its_cause_and_its_cure(tmp_path):
     printed = armwatch("analyze", write_csv(tmp_path / "a.csv", changed(HARMLESS, "control", arm="baseline"))).stdout
     assert all(part in printed for part in ("held", "baseline", "ignore_arms", "No stop."))
+
+
+def test_on_a_worker_the_gate_passes_only_the_runs_that_it_can_see_to_be_harmless(rig):
+    feeds = {
+        "quiet": [],
+        "capitalised": changed(HARMLESS, "control", arm="Control"),
+        "undated": changed(HARMLESS, time="Fri Dec 25 2026"),
+        "misspelt": changed(HARMLESS, experiment="Misspelt"),
+        "floats": [row | {"unit": float(100 + number)} for number, row in enumerate(HARMFUL)],
+    }
+    rig.create_topic(partitions=3)
+    rig.configure("".join(f"[experiments.{name}]\n" for name in feeds))
+    for name, rows in feeds.items():
+        rig.produce(rows if name == "misspelt" else changed(rows, experiment=name))
+    address = f"127.0.0.1:{free_port(1)}"
+    rig.wait_for_log(rig.worker("state", "--http", address), "Watching")
+    rig.wait_for_status("capitalised", lambda status: sum(status["comparisons"][0]["counts"].values()) == 200)
+
+    def answers(name):
+        url = f"http://{address}/v1/experiments/{name}"
+        return urllib3.request("GET", f"{url}/verdict").json().get("verdict"), urllib3.request(
+            "POST", f"{url}/gate"
+        ).status
+
+    expected = dict.fromkeys(["quiet", "capitalised"], ("continue", 200))
+    expected |= {"undated": ("hold", 409), "misspelt": ("hold", 409), "floats": ("stop", 409)}
+    wait_for(lambda: {name: answers(name) for name in feeds} == expected, lambda: list(map(answers, feeds)), 60)

@@ -67,6 +67,14 @@ def test_joined_events_are_split_in_every_experiment_that_has_their_unit():
     assert Counter(each.experiment for each in result.segments) == {"a": 3, "b": 3}
 
 
+def test_joined_events_may_have_more_values_than_a_run_has_metrics():
+    events, exposures = ramp({"exp": 1}, percents=[50])
+    events = list({row["unit"]: row for row in reversed(events)}.values())
+    result = api.analyze(events, exposures, by="unit")
+    assert len(result.segments) == segments.MOST_VALUES + 1 < len(events)
+    assert totals(result.segments) == result.status[0].comparisons[0].counts
+
+
 def test_against_a_baseline_segments_have_counts_and_no_expectation():
     rows = [row for row in crashes(60) if row["arm"] == "treatment"]
     found = api.analyze(rows, by="platform", baseline="1/s", arms={"treatment": 1}, start="2026-03-14").segments

@@ -1,4 +1,4 @@
-from pathlib import Path
+from typing import Any
 
 import click
 
@@ -12,15 +12,7 @@ from streams.errors import Failure
 @click.option("--requirements", "only_requirements", is_flag=True, help="Print the topics and rights that are needed.")
 @click.option("--sample", type=click.IntRange(1), default=10_000, show_default=True, help="Records to read per topic.")
 @options.as_json
-def command(
-    config_file: Path | None,
-    broker: str | None,
-    name: str | None,
-    topics: tuple[str, ...],
-    only_requirements: bool,
-    sample: int,
-    as_json: bool,
-) -> None:
+def command(only_requirements: bool, sample: int, as_json: bool, **where: Any) -> None:
     """Test the config, the cluster and the actions; show how real events are read.
 
     It changes nothing. It exits with 1 if armwatch could not work as configured, and with 0 if it only warns.
@@ -30,7 +22,7 @@ def command(
     from streams.kafka.requirements import requirements
     from streams.offline.check.inspection import Inspection
 
-    config = options.load(config_file, broker, name, topics)
+    config = options.load(**where)
     if only_requirements:
         needs = requirements(config)
         if as_json:

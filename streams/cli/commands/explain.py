@@ -1,4 +1,4 @@
-from pathlib import Path
+from typing import Any
 
 import click
 
@@ -11,15 +11,7 @@ from streams.cli import options
 @options.topics
 @options.by
 @options.as_json
-def command(
-    experiment: str,
-    config_file: Path | None,
-    broker: str | None,
-    name: str | None,
-    topics: tuple[str, ...],
-    by: tuple[str, ...],
-    as_json: bool,
-) -> None:
+def command(experiment: str, by: tuple[str, ...], as_json: bool, **where: Any) -> None:
     """Say why a run stopped or is held, and what has been done about it.
 
     With --by, it reads the event topics again, up to the stop, so give it the workers' config. It writes nothing.
@@ -29,7 +21,7 @@ def command(
     from streams.offline.backtest import Request
     from streams.offline.explanation import explain
 
-    config = options.load(config_file, broker, name, topics)
+    config = options.load(**where)
     found = explain(options.connect(config), config, experiment, Request(by, progress=progress))
     if as_json:
         print_json(found)

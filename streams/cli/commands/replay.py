@@ -1,4 +1,5 @@
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -11,15 +12,7 @@ from streams.cli import options
 @options.by
 @options.as_json
 @options.plot
-def command(
-    config_file: Path | None,
-    broker: str | None,
-    name: str | None,
-    topics: tuple[str, ...],
-    by: tuple[str, ...],
-    as_json: bool,
-    plot: Path | None,
-) -> None:
+def command(by: tuple[str, ...], as_json: bool, plot: Path | None, **where: Any) -> None:
     """Analyse what the event topics hold, and write nothing.
 
     An experiment in the config is analysed as the config says, and any other as it is stored in Kafka.
@@ -30,7 +23,7 @@ def command(
     from streams.offline.plotting import check_can_plot
     from streams.offline.replay import replay
 
-    config = options.load(config_file, broker, name, topics)
+    config = options.load(**where)
     if plot:
         check_can_plot(plot)
     result = replay(options.connect(config), config, Request(by, plot is not None, progress))

@@ -14,15 +14,14 @@ from streams.ingest.reader import Reader
 from streams.kafka.cluster import TIMEOUT_S, Cluster
 from streams.kafka.reading import read_ranges
 from streams.model.arrays import Structs, concatenate
-from streams.model.records import Records, Source
+from streams.model.records import Records
 from streams.model.settings import Settings
 from streams.model.time import Time
 from streams.offline.check.report import Example
+from streams.offline.replay import Ranges, whole_ranges
 
 _EXAMPLES = 3
 _UNITS_KEPT = 20  # of each subject in each batch
-
-Ranges = dict[Source, tuple[int, int]]
 
 
 class Runs(NamedTuple):
@@ -43,16 +42,12 @@ class Runs(NamedTuple):
 
 def newest(topic: str, marks: Watermarks, size: int) -> Ranges:
     each = _size_in_each(marks, size)
-    return {source: (max(low, high - each), high) for source, (low, high) in _whole(topic, marks).items()}
+    return {source: (max(low, high - each), high) for source, (low, high) in whole_ranges({topic: marks}).items()}
 
 
 def oldest(topic: str, marks: Watermarks, size: int) -> Ranges:
     each = _size_in_each(marks, size)
-    return {source: (low, min(low + each, high)) for source, (low, high) in _whole(topic, marks).items()}
-
-
-def _whole(topic: str, marks: Watermarks) -> Ranges:
-    return {(topic, partition): ends for partition, ends in enumerate(zip(marks.lows, marks.highs, strict=True))}
+    return {source: (low, min(low + each, high)) for source, (low, high) in whole_ranges({topic: marks}).items()}
 
 
 def _size_in_each(marks: Watermarks, size: int) -> int:
