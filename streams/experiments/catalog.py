@@ -51,7 +51,7 @@ def read_definitions(cluster: Cluster) -> dict[str, Definition]:
     return view.definitions
 
 
-def read_catalog(cluster: Cluster, now: int | None = None) -> Catalog:
+def read_catalog(cluster: Cluster) -> Catalog:
     return catalog_of(StatusView.read(cluster))
 
 
