@@ -10,8 +10,6 @@ from streams.engine.evidence.comparison import Part
 from streams.engine.evidence.stretch import Stretch
 from streams.engine.evidence.worst_case import doubts_if_dead
 
-_FEWEST_TREATMENT_EVENTS = 10  # a feed that was never alive would look perfectly safe
-
 
 def weigh_clearing(stretch: Stretch) -> None:
     """Moves the comparisons' states past the stretch. A run needs all of them cleared, so α is not divided."""
@@ -30,5 +28,5 @@ def weigh_clearing(stretch: Stretch) -> None:
     log_e = bets.advance(rules.Conditional(), Part.CLEARING, stretch.comparisons, swapped, at_end)[segments.lasts]
     counts = stretch.counts.treatment[segments.lasts]
     for test, evidence, count in zip(stretch.tests, log_e.tolist(), counts.tolist(), strict=True):
-        is_alive = count - test.comparison.treatment_before_period >= _FEWEST_TREATMENT_EVENTS
+        is_alive = count - test.comparison.treatment_before_period >= rules.FEWEST_EVENTS_TO_CLEAR
         test.comparison.is_cleared = is_alive and evidence - test.penalty >= -math.log(test.run.settings.alpha)

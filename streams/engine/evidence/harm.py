@@ -13,7 +13,7 @@ from streams.engine.evidence.stretch import Stretch
 from streams.engine.evidence.worst_case import cost_of_undated, worst_case
 from streams.model.arrays import Flags, Floats, Real
 from streams.model.messages import Onset
-from streams.model.time import Time
+from streams.model.time import MILLISECOND, Time
 
 _BENEFIT_EVERY = 16  # events. A benefit that matters is shown for much longer than that.
 
@@ -44,7 +44,9 @@ class Harm(NamedTuple):
             "control": round(counts.control[step] - controls),
             "treatment": round(counts.treatment[step] - treatments),
         }
-        return Onset(Time(round(time)), since, max(counts.expected.item(step) - expected, 0.0))
+        return Onset(
+            Time(round(time / MILLISECOND) * MILLISECOND), since, max(counts.expected.item(step) - expected, 0.0)
+        )
 
 
 def weigh_harm(stretch: Stretch) -> Harm:
