@@ -66,10 +66,10 @@ def essence(decisions):
 
 
 class Rig(ExitStack):
-    def __init__(self, broker, folder, connection=None):
+    def __init__(self, broker, folder, connection=None, name=None):
         super().__init__()
         self.broker, self.folder = broker, folder
-        self.name = f"t{uuid.uuid4().hex[:8]}"
+        self.name = name or f"t{uuid.uuid4().hex[:8]}"
         self.topic = f"{self.name}-events"
         self.cluster = Cluster(connection or Connection(broker), self.name)
         self.config = folder / "armwatch.toml"
@@ -185,8 +185,10 @@ class Rig(ExitStack):
         return orjson.loads(armwatch("analyze", path, "--json", "--config", self.config).stdout)
 
     def assert_exact(self, events):
-        """The counts are the true ones, and the decisions are those of `analyze`, once each."""
+        """The counts are the true ones, and the decisions are those of `analyze`, once each. Gives the analysis."""
         self.wait_for_counts(events)
-        expected = essence(self.analyze(events)["decisions"])
+        analysis = self.analyze(events)
+        expected = essence(analysis["decisions"])
         assert expected
         assert essence(self.read("decisions")) == expected
+        return analysis

@@ -7,11 +7,16 @@ import threading
 import time
 from contextlib import contextmanager
 
+import pytest
+
 from tests.rig import traffic, wait_for
 
-LATENESS_S = 1
-# Exactness under faults must not hang on timing, so each experiment's events share a partition and keep their order.
-CONFIG = f'[defaults]\nlateness = "{LATENESS_S}s"\n'
+CONFIG = """
+[defaults]
+lateness = "1s"
+[experiments.late-harm]
+rule = "onset"
+"""
 CLOCK_AHEAD = "import time\nreal = time.time_ns\ntime.time_ns = lambda: real() + 3600 * 10**9"
 
 
@@ -48,28 +53,33 @@ Committer.commit, Transactions.transaction = marked, stepped
 
 
 class Flow:
-    """Twelve harmless experiments go on throughout. Every second a new harmful one begins, so stops are always due."""
+    """Twelve harmless experiments go on throughout. Every second a new harmful one begins, so stops are always due.
 
-    def __init__(self, rig):
-        self.rig, self.events = rig, []
+    Events are keyed by arm, so that an experiment spans partitions, and each step's treatment events are sent first.
+    `late-harm` runs under the onset rule, and is harmless until the test sets `late_harm`.
+    """
+
+    def __init__(self, rig, config=""):
+        self.rig = rig
+        self.events = []
+        self.late_harm = 1
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._produce, daemon=True)
         rig.create_topic()
-        rig.configure(CONFIG)
+        rig.configure(config + CONFIG)
         self._thread.start()
 
     def _produce(self):
         for step in itertools.count():
             if self._stopping.wait(0.2):
                 return
-            harms = {f"harmless-{index}": 1 for index in range(12)} | {f"harmful-{step // 5}": 6}
+            harms = {f"harmless-{index}": 1 for index in range(12)}
+            harms |= {f"harmful-{step // 5}": 6, "late-harm": self.late_harm}
             events = traffic(harms, 20, seed=step, start=1_700_000_000 + step, seconds=0.9)
             # Deduplication would hide a record that armwatch itself had doubled, so half the events give it no hold.
             for event in events[::2]:
                 del event["id"], event["unit"]
-            for partition in range(8):
-                own = [event for event in events if sum(event["experiment"].encode()) % 8 == partition]
-                self.rig.produce(own, partition=partition)
+            self.rig.produce(sorted(events, key=lambda event: event["arm"], reverse=True))
             self.events += events
 
     def wait_for_progress(self, timeout_s=120):
@@ -83,18 +93,23 @@ class Flow:
         wait_for(caught_up, "counting to go on", timeout_s)
 
     def finish(self):
+        """Evidence depends on the order of all that came before, so it is compared too. Gives what `analyze` found."""
         self._stopping.set()
         self._thread.join()
-        self.rig.assert_exact(self.events)
-
-    def abandon(self):
-        self._stopping.set()
+        analysis = self.rig.assert_exact(self.events)
+        assert _evidence(self.rig.statuses().values()) == pytest.approx(_evidence(analysis["status"]))
+        return analysis
 
     def __enter__(self):
         return self
 
     def __exit__(self, *_):
-        self.abandon()
+        self._stopping.set()
+
+
+def _evidence(statuses):
+    keys = "log_e", "p_value"
+    return {(each["experiment"], key): each["comparisons"][0][key] for each in statuses for key in keys}
 
 
 def kill(process):

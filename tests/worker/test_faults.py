@@ -7,31 +7,40 @@ import pytest
 
 from streams.dev.broker import LocalBroker, free_port
 from streams.kafka.writing import Interrupted, Transactions
-from tests.rig import Rig, traffic
+from streams.model.time import parse_time
+from tests.rig import Rig, traffic, wait_for
 from tests.worker.faults import CLOCK_AHEAD, Flow, corrupt, die_or_sleep_at, kill, pause_for, replace
 
 
 @pytest.fixture
 def flow(rig):
-    made = Flow(rig)
-    yield made
-    made.abandon()
+    with Flow(rig) as made:
+        yield made
 
 
-def test_kill_9_with_and_without_the_state_directory(rig, flow):
+def test_kill_9_with_and_without_the_state_directory_while_harm_begins_under_the_onset_rule(rig, flow):
+    def late_stops(decisions):
+        return [(each["time"], each["onset"]) for each in decisions if each["experiment"] == "late-harm"]
+
     for lose_disk in False, True:
         worker = rig.worker()
         flow.wait_for_progress()
         kill(worker)
         if lose_disk:
             shutil.rmtree(rig.folder / "state")
+    flow.late_harm = 3  # its stop then rests on bets that were placed before both kills
     rig.worker()
-    flow.finish()
+    wait_for(lambda: late_stops(rig.read("decisions")), "the late harm to be stopped")
+    analysis = flow.finish()
+    ((time, onset),) = late_stops(rig.read("decisions"))
+    ((expected_time, expected_onset),) = late_stops(analysis["decisions"])
+    assert (time, onset["counts"]) == (expected_time, expected_onset["counts"])
+    assert parse_time(onset["time"]) == pytest.approx(parse_time(expected_onset["time"]), abs=1000)
 
 
-@pytest.mark.parametrize("step", ["inside the transaction", "after the transaction", "after RocksDB"])
-def test_kill_9_at_a_step_of_a_commit_that_holds_a_decision(rig, flow, step):
-    assert rig.worker(before=die_or_sleep_at(step, commits=2)).wait(120) == -signal.SIGKILL
+def test_kill_9_at_each_step_of_a_commit_that_holds_a_decision(rig, flow):
+    for step in "inside the transaction", "after the transaction", "after RocksDB":
+        assert rig.worker(before=die_or_sleep_at(step, commits=2)).wait(120) == -signal.SIGKILL, step
     rig.worker()
     flow.finish()
 
@@ -105,8 +114,9 @@ def test_an_owner_that_is_fenced_opens_its_shards_again(rig, flow):
 
 def test_a_worker_rides_out_a_broker_that_is_killed_and_then_paused_for_40_s(tmp_path):
     with LocalBroker(tmp_path / "kafka", free_port()) as broker, Rig(broker.address, tmp_path) as rig:
-        flow, worker = Flow(rig), rig.worker()
-        rig.callback(flow.abandon)
+        # An outage can fall between a step's two arms, and the producer needs a while to send the second.
+        flow = rig.enter_context(Flow(rig, 'kafka.grace = "5s"'))
+        worker = rig.worker()
         flow.wait_for_progress()
         kill(broker.process)
         broker.stop()
@@ -138,7 +148,7 @@ def test_an_unexpected_exception_ends_the_worker_and_skips_nothing(rig):
     rig.create_topic()
     events = traffic({"x": 3}, 200)
     rig.produce(events)
-    broken = rig.worker(before="from streams.worker import ingest\ningest.parse_items = lambda *_: 1 / 0")
+    broken = rig.worker(before="from streams.ingest.reader import Reader\nReader.items = lambda *_: 1 / 0")
     assert broken.wait(120) == 1
     rig.worker()
     rig.assert_exact(events)
