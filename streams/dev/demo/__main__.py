@@ -11,7 +11,8 @@ from streams.dev.demo.traffic import HARMFUL, send_traffic
 from streams.kafka.cluster import Cluster
 from streams.kafka.topics import ensure_event_topics
 
-cluster, flag_file = Cluster(Connection(sys.argv[1]), Config.name), Path(sys.argv[2])
+cluster = Cluster(Connection(sys.argv[1]), Config.name)
+flag_file = Path(sys.argv[2])
 if not flag_file.exists():
     write_flag(flag_file, HARMFUL)
 ensure_event_topics(cluster, [DEFAULT_TOPIC])

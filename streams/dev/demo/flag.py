@@ -21,6 +21,10 @@ def write_flag(path: Path, name: str) -> None:
     path.write_text(json.dumps({"flags": {name: flag}}, indent=2))
 
 
+def describe(served: Counter[str]) -> str:
+    return ", ".join(f"{count} {arm}" for arm, count in sorted(served.items()))
+
+
 @contextmanager
 def ask_openfeature(path: Path, name: str) -> Iterator[Served | None]:
     """Gives the function that says how many users get each arm now, or None if the SDK is not installed."""
@@ -32,8 +36,9 @@ def ask_openfeature(path: Path, name: str) -> Iterator[Served | None]:
     from openfeature.contrib.provider.flagd.config import ResolverType
     from openfeature.evaluation_context import EvaluationContext
 
-    api.set_provider(FlagdProvider(resolver_type=ResolverType.FILE, offline_flag_source_path=str(path)))
-    client, users = api.get_client(), [EvaluationContext(f"user-{number}") for number in range(USERS)]
+    api.set_provider_and_wait(FlagdProvider(resolver_type=ResolverType.FILE, offline_flag_source_path=str(path)))
+    client = api.get_client()
+    users = [EvaluationContext(f"user-{number}") for number in range(USERS)]
     try:
         yield lambda: Counter(client.get_string_value(name, "no answer", user) for user in users)
     finally:

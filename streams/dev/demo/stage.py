@@ -23,12 +23,13 @@ from streams.experiments.following import Follower
 from streams.experiments.view import KINDS, StatusView
 from streams.kafka.cluster import Cluster
 from streams.kafka.topics import ensure_own_topics
-from streams.output.figures import Json
+from streams.model.messages import LiveStatus
 
 log = logging.getLogger(__name__)
 
-_PATIENCE_S = 120
+_PATIENCE_S = 300
 _CONFIG = f"""
+kafka.grace = "2s"  # on a busy machine the broker can seem to be away
 [experiments.{HARMLESS}]
 [experiments.{HARMFUL}]
 actions = ["flags"]
@@ -46,15 +47,20 @@ class Stage:
     http: str
     children: dict[Path, "subprocess.Popen[bytes]"] = field(default_factory=dict)
     view: StatusView = field(default_factory=StatusView)
+    stopping: threading.Event = field(default_factory=threading.Event)
 
-    def statuses(self) -> list[Json]:
+    def start_traffic(self) -> None:
+        log.info("Sending crashes. In %s both arms crash alike; in %s the treatment crashes more", HARMLESS, HARMFUL)
+        threading.Thread(target=send_traffic, args=(self.cluster, self.stopping), daemon=True).start()
+
+    def statuses(self) -> list[LiveStatus]:
         return list(self.view.statuses(wallclock.now()).values())
 
-    def wait(self, until: Callable[[], object], patience_s: float = _PATIENCE_S) -> None:
-        for _ in self.watch(until, patience_s):
+    def wait(self, what: str, until: Callable[[], object], patience_s: float = _PATIENCE_S) -> None:
+        for _ in self.watch(what, until, patience_s):
             pass
 
-    def watch(self, until: Callable[[], object], patience_s: float = _PATIENCE_S) -> Iterator[None]:
+    def watch(self, what: str, until: Callable[[], object], patience_s: float = _PATIENCE_S) -> Iterator[None]:
         """Reads the output topics, pausing a few times a second."""
         deadline = time.monotonic() + patience_s
         while not until():
@@ -63,7 +69,7 @@ class Stage:
                 if process.poll() is not None:
                     raise Failure(f"the demo's {log_file.stem} exited:\n{log_file.read_text()[-2000:]}")
             if time.monotonic() > deadline:
-                raise Failure(f"the demo saw no result in {patience_s} s")
+                raise Failure(f"the demo waited {patience_s:g} s for {what}, in vain")
             yield
 
 
@@ -82,18 +88,13 @@ def running_demo() -> Iterator[Stage]:
 
         def start(*arguments: str) -> None:
             where = ["--broker", broker.address, "--name", cluster.name, "--config", str(config)]
-            command, log_file = (
-                [sys.executable, "-m", "streams.cli", *arguments, *where],
-                folder / f"{arguments[0]}.log",
-            )
+            command = [sys.executable, "-m", "streams.cli", *arguments, *where]
+            log_file = folder / f"{arguments[0]}.log"
             stage.children[log_file] = stack.enter_context(child(command, log_file, grace_s=2))
 
         log.info("Starting a worker, and `armwatch act` to turn flags off")
         start("run", "--state-dir", str(folder / "state"), "--http", stage.http)
         start("act")
-        stage.wait(until=lambda: len(stage.statuses()) == 2)
-        log.info("Sending crashes. In %s both arms crash alike; in %s the treatment crashes more", HARMLESS, HARMFUL)
-        stopping = threading.Event()
-        stack.callback(stopping.set)
-        threading.Thread(target=send_traffic, args=(cluster, stopping), daemon=True).start()
+        stage.wait("the worker to start", until=lambda: len(stage.statuses()) == 2)
+        stack.callback(stage.stopping.set)
         yield stage

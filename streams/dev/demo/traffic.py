@@ -22,8 +22,10 @@ _SEED = 1
 
 
 def send_traffic(cluster: Cluster, stopping: threading.Event) -> None:
-    sender, rng = Sender(cluster, timeout_s=0), np.random.default_rng(_SEED)
-    arms, rates = list(CRASHES_PER_SECOND), np.array(list(CRASHES_PER_SECOND.values()))
+    sender = Sender(cluster, timeout_s=0)
+    rng = np.random.default_rng(_SEED)
+    arms = list(CRASHES_PER_SECOND)
+    rates = np.array(list(CRASHES_PER_SECOND.values()))
     while not stopping.wait(rng.exponential(1 / rates.sum())):
         experiment, arm = arms[rng.choice(len(arms), p=rates / rates.sum())]
         event = {"time": time.time(), "id": str(uuid.uuid4()), "unit": f"user-{uuid.uuid4().hex[:12]}"}
