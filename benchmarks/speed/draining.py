@@ -1,106 +1,94 @@
 """How long a whole process takes to get through a backlog."""
 
+import json
 import re
 import subprocess
-import sys
 import tempfile
-import time
-import uuid
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-import psutil
-
-from benchmarks.speed.workload import MAPPING, Backlog
-from streams import wallclock
+from benchmarks.speed.deployment import ARMWATCH, config_for, deployed
+from benchmarks.speed.meter import Meter
+from benchmarks.speed.workload import Backlog
 from streams.children import child
-from streams.config.file import Config
-from streams.config.kafka import Connection
 from streams.dev.java import KAFKA_VERSION, class_path, find_java
-from streams.experiments.following import Follower
-from streams.experiments.view import StatusView
-from streams.kafka.cluster import Cluster
-from streams.kafka.topics import ensure_own_topics, plan_topics
+from streams.model import codec
 
-_PEER_LIMIT_S = 300
+_PEER_LIMIT_S = 600
+_FLINK_PARTS = ("clients:2.2.1", "connector-base:2.2.1", "statebackend-rocksdb:2.2.1", "connector-kafka:5.0.0-2.2")
+_JARS = {
+    "Streams": f"org.apache.kafka:kafka-streams:{KAFKA_VERSION}+org.apache.commons:commons-math3:3.6.1",
+    # Without the `!`, the connector's list of versions would replace Flink's core with an older one.
+    "Flink": "+".join(f"org.apache.flink:flink-{part}!" for part in _FLINK_PARTS),
+}
 
 
 class Drain(NamedTuple):
-    events: int
+    records: int
     seconds: float
+    cpu_s: float
     peak_mb: float
     stopped: int
 
     @property
     def rate(self) -> float:
-        return self.events / self.seconds
+        return self.records / self.seconds
 
 
-@contextmanager
-def workers(broker: str, config: str, count: int = 1) -> Iterator[tuple[Cluster, list[psutil.Process]]]:
-    """Under a new name, with the topics already made."""
-    cluster = Cluster(Connection(broker), f"bench-{uuid.uuid4().hex[:8]}")
-    ensure_own_topics(cluster, Config())
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        (Path(folder) / "c.toml").write_text(config)
-        where = ["--broker", broker, "--name", cluster.name, "--config", f"{folder}/c.toml", "--state-dir", folder]
-        command = [sys.executable, "-m", "streams.cli", "run", *where]
-        started = [stack.enter_context(child(command, Path(folder) / f"{n}.log", 10)) for n in range(count)]
-        yield cluster, [psutil.Process(process.pid) for process in started]
-    for future in cluster.admin.delete_topics([plan.name for plan in plan_topics(cluster.name, 1)]).values():
-        future.result()
+def armwatch(broker: str, backlog: Backlog, processes: int | None, defaults: str = "") -> Drain:
+    with config_for(backlog, defaults) as config, deployed(broker, config, processes) as deployment:
+        deployment.wait_until_counted(backlog.records)
+        meter = deployment.meter
+        used = meter.seconds(), meter.cpu_s(), meter.peak_mb
+        statuses = codec.to_plain(list(deployment.statuses().values()))
+    check(statuses, backlog)
+    return Drain(backlog.records, *used, sum(bool(status["stops"]) for status in statuses))
 
 
-def armwatch(broker: str, backlog: Backlog, settings: str = "", count: int = 1) -> Drain:
-    mapping = "".join(f'{key} = "{path}"\n' for key, path in MAPPING.items() if backlog.nested)
-    with workers(broker, f"[defaults]\n{settings}\n[sources.{backlog.topic}]\n{mapping}", count) as (
-        cluster,
-        processes,
-    ):
-        started, view = time.monotonic(), StatusView()
-        with closing(Follower(cluster, ["heartbeats"])) as follower:
-            while not _has_counted(view, backlog.events):
-                assert all(process.status() != psutil.STATUS_ZOMBIE for process in processes), "a worker exited"
-                follower.feed(view, 0.05)
-        seconds, peak = time.monotonic() - started, max(_peak_mb(process.pid) for process in processes)
-        view = StatusView.read(cluster)
-    counts = {name: status["comparisons"][0]["counts"] for name, status in view.statuses(wallclock.now()).items()}
-    assert counts == backlog.counts, "the counts are wrong"
-    return Drain(backlog.events, seconds, peak, len(view.decisions))
+def replay(broker: str, backlog: Backlog) -> Drain:
+    with config_for(backlog) as config, tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "armwatch.toml").write_text(config)
+        command = [*ARMWATCH, "replay", "--broker", broker, "--config", f"{folder}/armwatch.toml", "--json"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as process, Meter(process.pid) as meter:
+            result = json.loads(process.communicate()[0])
+            used = meter.seconds(), meter.cpu_s(), meter.peak_mb
+    check(result["status"], backlog)
+    return Drain(backlog.records, *used, len(result["decisions"]))
 
 
-def peer(command: list[str], broker: str, backlog: Backlog) -> Drain:
+def check(statuses: list[dict], backlog: Backlog) -> None:
+    if backlog.joined_topic:
+        enrolled = sum(status["enrolment"]["units"] for status in statuses)
+        assert enrolled == backlog.population().enrolments, "the enrolments are wrong"
+        assert sum(status["enrolment"]["matched"] for status in statuses), "no event was joined"
+    else:
+        counts = {status["experiment"]: status["comparisons"][0]["counts"] for status in statuses}
+        assert counts == backlog.true_counts(), "the counts are wrong"
+
+
+def peer(broker: str, backlog: Backlog, command: list[str]) -> Drain:
     with tempfile.TemporaryDirectory() as folder:
-        log, started, peak = Path(folder) / "log", time.monotonic(), 0.0
-        with child(
-            [*command, broker, backlog.topic, str(backlog.events), str(_PEER_LIMIT_S), folder], log, 0
-        ) as process:
-            while process.poll() is None:
-                peak = max(peak, _peak_mb(process.pid))
-                with suppress(subprocess.TimeoutExpired):
-                    process.wait(0.1)
-            seconds = time.monotonic() - started
-        score = re.search(r"handled (\d+) stopped (\d+)", log.read_text())
-        # Its first stage runs ahead of its second, so a part of a backlog would understate its rate.
-        assert score and int(score[1]) >= backlog.events, f"{command} did not finish: {log.read_text()[-3000:]}"
-        return Drain(backlog.events, seconds, peak, int(score[2]))
+        log_file = Path(folder) / "log"
+        arguments = [broker, backlog.topic, str(backlog.records), str(_PEER_LIMIT_S), folder]
+        with child([*command, *arguments], log_file, 0) as process, Meter(process.pid) as meter:
+            process.wait()
+            used = meter.seconds(), meter.cpu_s(), meter.peak_mb
+        said = log_file.read_text()
+    score = re.search(r"handled (\d+) stopped (\d+)", said)
+    # Its first stage runs ahead of its second, so a part of a backlog would understate its rate.
+    assert score and int(score[1]) >= backlog.records, f"{command[-1]} did not finish: {said[-3000:]}"
+    return Drain(backlog.records, *used, int(score[2]))
 
 
-def compile_streams(folder: Path) -> list[str]:
-    """The Java command, less the class's name."""
-    jars = class_path(f"org.apache.kafka:kafka-streams:{KAFKA_VERSION}+org.apache.commons:commons-math3:3.6.1")
-    source = Path(__file__).parents[1] / "peers" / "Streams.java"
-    subprocess.run(["javac", "-cp", jars, "-d", folder, source], check=True)
-    return [find_java(), "-Xmx1g", "-cp", f"{jars}:{folder}"]
+def java_peer(name: str, folder: Path, *options: str) -> list[str]:
+    """The command. The parallel collector is Java's best for throughput."""
+    return [find_java(), "-XX:+UseParallelGC", *options, "-cp", _compiled(name, folder), name]
 
 
-def _has_counted(view: StatusView, events: int) -> bool:
-    beats = view.heartbeats()
-    return sum(beat["read"] for beat in beats) == events and not any(beat["as_of_by_lateness"] for beat in beats)
-
-
-def _peak_mb(pid: int) -> float:
-    found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
-    return int(found[1]) / 1024 if found else 0
+@cache
+def _compiled(name: str, folder: Path) -> str:
+    jars = class_path(_JARS[name])
+    source = Path(__file__).parents[1] / "peers" / f"{name}.java"
+    subprocess.run(["javac", "-nowarn", "-cp", jars, "-d", folder, source], check=True)
+    return f"{jars}:{folder}"

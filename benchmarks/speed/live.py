@@ -1,63 +1,113 @@
-"""A worker under steady traffic, and under none."""
+"""Workers under steady traffic, and under none."""
 
 import threading
 import time
-from contextlib import closing
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.speed.draining import workers
-from benchmarks.speed.workload import ARMS, create_topic, event
+from benchmarks.speed.deployment import config_for, deployed, joined_sources
+from benchmarks.speed.draining import check
+from benchmarks.speed.filling import connect, create_topic, delete_topics, send
+from benchmarks.speed.workload import ARMS, PLAIN, Backlog, Chunk, iso_times
 from streams import wallclock
-from streams.experiments.following import Follower
-from streams.experiments.view import StatusView
-from streams.kafka.cluster import Cluster
-from streams.model.time import format_time, parse_time
+from streams.model import codec
+from streams.model.time import SECOND
 
-EVENTS_PER_S = 10_000
+FLOOR_S = 4  # twice the default lateness
 _TICKS_PER_S = 50
+_HARMFUL_FROM = 1000  # experiments below this number are harmless
 
 
-def decision_delays(base: Cluster, seconds: int = 45) -> list[float]:
+class LiveCost(NamedTuple):
+    cpu_us: float
+    """For each record."""
+    peak_mb: float
+    """Over the backlog too."""
+
+
+def decision_delays(broker: str, events_per_s: int, seconds: int, processes: int | None) -> list[float]:
     """From each decisive event to its decision being read. Five harmful experiments begin every second."""
-    topic, delays, view = f"live-{wallclock.now()}", {}, StatusView()
-    create_topic(base, topic)
-    with (
-        workers(base.addresses[0], f'topics = ["{topic}"]') as (cluster, _),
-        closing(Follower(cluster, ["decisions", "heartbeats"])) as follower,
-    ):
-        while len(view.heartbeats()) < 8:
-            follower.feed(view, 0.1)
-        traffic = threading.Thread(target=_send, args=(base, topic, seconds))
+    delays = {}
+    with _new_topic(broker) as topic, deployed(broker, f'topics = ["{topic}"]', processes) as deployment:
+        deployment.wait_until_counted(0)
+        traffic = threading.Thread(target=_send_events, args=(broker, topic, events_per_s, seconds), daemon=True)
         traffic.start()
-        while traffic.is_alive():
-            follower.feed(view, 0.01)
-            for identity in view.decisions.keys() - delays.keys():
-                delays[identity] = (wallclock.now() - parse_time(view.decisions[identity]["time"])) / 1e6
-    assert len(delays) > 4 * (seconds - 10), "decisions are missing"
-    return list(delays.values())
+        harmful = range(_HARMFUL_FROM, _HARMFUL_FROM + 5 * seconds)
+        # The last decisions are waited for, or a worker that falls behind would have its worst delays left out.
+        while not all(f"exp-{number:05}" in delays for number in harmful):
+            deployment.follow(0.01)
+            for decision in deployment.view.decisions.values():
+                delays.setdefault(decision.experiment, (wallclock.now() - decision.time) / SECOND)
+        traffic.join()
+    return [delays[f"exp-{number:05}"] for number in harmful]
 
 
-def _send(cluster: Cluster, topic: str, seconds: int) -> None:
-    producer, rng, started = cluster.producer(), np.random.default_rng(0), time.monotonic()
-    size = EVENTS_PER_S // _TICKS_PER_S
-    for tick in range(seconds * _TICKS_PER_S):
-        time.sleep(max(0, started + tick / _TICKS_PER_S - time.monotonic()))
-        now = format_time(wallclock.now()) or ""
-        harmless = [(f"exp-{number // 2:05}", ARMS[number % 2]) for number in rng.integers(0, 200, size - 3).tolist()]
-        subjects = harmless + [(f"harmful-{tick // 10}", "treatment")] * 3
-        for (experiment, arm), hashes in zip(subjects, rng.integers(0, 2**63, (size, 2)).tolist(), strict=True):
-            producer.produce(topic, event(experiment, arm, now, *hashes), f"{experiment}:{arm}")
-        producer.poll(0)
+def _send_events(broker: str, topic: str, events_per_s: int, seconds: int) -> None:
+    """It goes on while the last decisions fall due, so that they too are made under load."""
+    producer = connect(broker).producer({"queue.buffering.max.messages": 0, "delivery.report.only.error": True})
+    rng = np.random.default_rng(0)
+    size = events_per_s // _TICKS_PER_S
+    for tick in _ticks(seconds + FLOOR_S):
+        (now,) = iso_times(np.array([wallclock.now() // 1000]))
+        subjects = [(number // 2, ARMS[number % 2]) for number in rng.integers(0, 200, size - 3).tolist()]
+        subjects += [(_HARMFUL_FROM + tick // 10, ARMS[1])] * 3
+        ids = rng.integers(1, 2**63, size).tolist()
+        values = [PLAIN % (*each, now, id_, b'"user-%016x"' % id_) for each, id_ in zip(subjects, ids, strict=True)]
+        send(producer, topic, Chunk([b"exp-%05d:%s" % each for each in subjects], values))
     producer.flush()
 
 
-def idle_share_of_a_core(base: Cluster, seconds: int = 30) -> float:
-    topic, view = f"idle-{wallclock.now()}", StatusView()
-    create_topic(base, topic)
-    config = f'topics = ["{topic}"]\n' + "".join(f"[experiments.exp-{number}]\n" for number in range(1000))
-    with workers(base.addresses[0], config) as (cluster, (worker,)):
-        with closing(Follower(cluster, ["status"])) as follower:
-            while len(view.statuses(0)) < 1000:
-                follower.feed(view, 0.2)
-        return worker.cpu_percent(seconds) / 100
+def cost_after(broker: str, backlog: Backlog, records_per_s: int, exposures_each: int, seconds: int) -> LiveCost:
+    """One worker enrols the backlog, and then gets live traffic about its units, with so many exposures to an event."""
+    population = backlog.population()
+    producer = connect(broker).producer({"queue.buffering.max.messages": 0, "delivery.report.only.error": True})
+    size = records_per_s // _TICKS_PER_S
+    with (
+        _new_topic(broker) as exposures,
+        _new_topic(broker) as events,
+        config_for(backlog) as config,
+        deployed(broker, config + joined_sources(exposures, events), None) as deployment,
+    ):
+        deployment.wait_until_counted(backlog.records)
+        check(codec.to_plain(list(deployment.statuses().values())), backlog)
+        cpu_before_s = deployment.meter.cpu_s()
+        for _ in _ticks(seconds):
+            for chunk in population.traffic(np.full(size, wallclock.now() // 1000), 0.9, exposures_each):
+                send(producer, events if chunk.is_joined else exposures, chunk)
+        producer.flush()
+        sent = size * _TICKS_PER_S * seconds
+        deployment.wait_until_counted(backlog.records + sent)
+        return LiveCost((deployment.meter.cpu_s() - cpu_before_s) / sent * 1e6, deployment.meter.peak_mb)
+
+
+def idle_share_of_a_core(broker: str, seconds: int) -> float:
+    declared = "".join(f"[experiments.exp-{number}]\n" for number in range(1000))
+    with _new_topic(broker) as topic, deployed(broker, f'topics = ["{topic}"]\n{declared}', None) as deployment:
+        while len(deployment.statuses()) < 1000:
+            deployment.follow(1)
+        cpu_before_s = deployment.meter.cpu_s()
+        time.sleep(seconds)
+        return (deployment.meter.cpu_s() - cpu_before_s) / seconds
+
+
+def _ticks(seconds: int) -> Iterator[int]:
+    started = time.monotonic()
+    for tick in range(seconds * _TICKS_PER_S):
+        time.sleep(max(0, started + tick / _TICKS_PER_S - time.monotonic()))
+        yield tick
+    if (behind_s := time.monotonic() - started - seconds) > 1:
+        print(f"The sender fell {behind_s:.0f} s behind, so the next figure is for a lower rate than it says.")
+
+
+@contextmanager
+def _new_topic(broker: str) -> Iterator[str]:
+    cluster, topic = connect(broker), f"live-{uuid.uuid4().hex[:8]}"
+    create_topic(cluster, topic)
+    try:
+        yield topic
+    finally:
+        delete_topics(cluster, [topic])

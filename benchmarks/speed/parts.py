@@ -1,0 +1,115 @@
+"""Everything that can be measured, by the name that `--only` takes."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.speed import draining, functions, live
+from benchmarks.speed.draining import Drain, java_peer
+from benchmarks.speed.workload import EXPERIMENTS_OF_A_UNIT, EXPOSURES_FOR_AN_EVENT, Backlog
+
+OURS = "armwatch"
+PEERS, SHAPES, LARGE = "peers", "shapes", "large"  # the tables that drains are printed in
+
+
+class Program(NamedTuple):
+    table: str
+    title: str
+    backlog: Backlog
+    prepare: Callable[[], Callable[[str, Backlog], Drain]]
+    """Does what must not be timed, and gives the function that drains."""
+
+
+class Measure(NamedTuple):
+    backlogs: list[Backlog]
+    take: Callable[[str], dict[str, float]]
+    """Gives figures by their titles, each of which ends with its unit."""
+
+
+def programs(options: Namespace, folder: Path) -> dict[str, Program]:
+    events, large = options.events, options.large
+    tidy = Backlog("tidy", events)
+
+    def ours(table: str, title: str, backlog: Backlog, defaults: str = "", processes: int | None = 2) -> Program:
+        return Program(
+            table, title, backlog, lambda: partial(draining.armwatch, processes=processes, defaults=defaults)
+        )
+
+    def java(title: str, name: str, *flags: str) -> Program:
+        return Program(PEERS, title, tidy, lambda: partial(draining.peer, command=java_peer(name, folder, *flags)))
+
+    def python(title: str, module: str, records: int, interpreter: str = sys.executable) -> Program:
+        command = [interpreter, "-m", f"benchmarks.peers.{module}"]
+        return Program(PEERS, title, Backlog("tidy", records), lambda: partial(draining.peer, command=command))
+
+    def replay(title: str, backlog: Backlog) -> Program:
+        return Program(LARGE, f"`replay` of {large:,} {title}", backlog, lambda: draining.replay)
+
+    return {
+        OURS: ours(PEERS, "armwatch, `--processes 2`", tidy),
+        "one-process": ours(PEERS, "armwatch, one process", tidy, processes=None),
+        "flink-heap": java("Flink, state on the heap", "Flink", "-Xms3g", "-Xmx3g", "-Dbackend=hashmap"),
+        "flink-rocksdb": java("Flink, state in RocksDB", "Flink", "-Xmx1g", "-Dbackend=rocksdb"),
+        "kafka-streams": java("Kafka Streams", "Streams", "-Xmx1g", "-Dunits=true"),
+        "quix": python("Quix Streams, on a tenth of the events", "quix", events // 10, options.quix_python),
+        "faust": python("A plain Faust agent, on a hundredth of the events", "plain_faust", events // 100),
+        "librdkafka": python("librdkafka and orjson, read and parse only", "read_librdkafka", events),
+        "aiokafka": python("aiokafka and orjson, read and parse only", "read_aiokafka", events),
+        "untidy": ours(SHAPES, "Untidy events", Backlog("untidy", events)),
+        "many": ours(SHAPES, "10,000 experiments", Backlog("tidy", events, 10_000)),
+        "single": ours(SHAPES, "One experiment", Backlog("tidy", events, 1)),
+        "onset": ours(SHAPES, '`rule = "onset"`', tidy, 'rule = "onset"'),
+        "exposures": ours(SHAPES, "Exposures and joined events", Backlog("exposures", events)),
+        "avro": ours(SHAPES, "Avro", Backlog("avro", events)),
+        "mapping": ours(SHAPES, "Nested events, through a mapping", Backlog("nested", events)),
+        "estimates": ours(SHAPES, '`estimates = "all"`', tidy, 'estimates = "all"'),
+        "large": ours(LARGE, f"Draining {large:,} events", Backlog("tidy", large)),
+        "replay": replay("exposures and joined events", Backlog("exposures", large)),
+        "replay-events": replay("events", Backlog("tidy", large)),
+    }
+
+
+def measures(options: Namespace) -> dict[str, Measure]:
+    rate, seconds = options.rate, options.seconds
+    # One record in 101 is an event, so a backlog is a little longer than its number of enrolments.
+    sizes = options.large // 200, options.large
+    by_units = {size: Backlog("enrolments", size + size // EXPOSURES_FOR_AN_EVENT) for size in sizes}
+    by_experiments = [Backlog("enrolments", EXPERIMENTS_OF_A_UNIT * sizes[0], count) for count in (30, 1000)]
+
+    def delay(broker: str) -> dict[str, float]:
+        median, p99 = np.quantile(live.decision_delays(broker, rate, seconds, processes=2), [0.5, 0.99])
+        what = f"From the decisive event to its decision, at {rate:,} events/s"
+        return {f"{what}: median, s": median, f"{what}: p99, s": p99}
+
+    def enrolments(broker: str) -> dict[str, float]:
+        found = {}
+        for size, backlog in by_units.items():
+            cost = live.cost_after(broker, backlog, rate // 5, EXPOSURES_FOR_AN_EVENT, seconds)
+            found[f"CPU for a live record, with {size:,} enrolments, µs"] = cost.cpu_us
+        return found | {f"Peak memory of one worker with {sizes[-1]:,} enrolments, MB": cost.peak_mb}
+
+    def joins(broker: str) -> dict[str, float]:
+        costs = {each.experiments: live.cost_after(broker, each, rate // 10, 0, seconds) for each in by_experiments}
+        return {f"CPU for a live joined event, with {n:,} experiments, µs": cost.cpu_us for n, cost in costs.items()}
+
+    def idle(broker: str) -> dict[str, float]:
+        return {"An idle worker with 1,000 experiments, % of a core": 100 * live.idle_share_of_a_core(broker, seconds)}
+
+    def speedups(_: str) -> dict[str, float]:
+        return {
+            "`monitor.compare` on arrays, times as fast as a `brentq` loop": functions.compare_speedup(),
+            "`armwatch --help`, times as slow as `python -c pass`": functions.help_slowdown(),
+        }
+
+    return {
+        "delay": Measure([], delay),
+        "enrolments": Measure(list(by_units.values()), enrolments),
+        "joins": Measure(by_experiments, joins),
+        "idle": Measure([], idle),
+        "functions": Measure([], speedups),
+    }
