@@ -34,7 +34,7 @@ class Meter:
     def cpu_s(self) -> float:
         """Of a process that has ended, as it was at the last sample."""
         self._sample()
-        return sum(self._cpu_s.values())
+        return sum(self._cpu_s.copy().values())
 
     def _keep_sampling(self) -> None:
         while not self._done.wait(_SAMPLE_EVERY_S):
