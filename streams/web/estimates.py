@@ -1,6 +1,7 @@
 """Runs' estimates, for their charts. They are read when asked for, and only the last few runs' are remembered."""
 
 import asyncio
+import math
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
@@ -17,7 +18,7 @@ from streams.model.records import Records
 _RUNS_KEPT = 100
 _READERS = 2
 _READ_FOR_S = 2
-_REREAD_AFTER_S = 10  # while the counts stay the same: a status can be read before the estimates of its commit
+_REREAD_AFTER_S = 10  # once, after each change: a status can be read before the estimates of its commit
 _GROWTH = 1.015  # a little under the engine's own sampling, so that only `estimates = "all"` is thinned
 
 _Series = tuple[str, str | None]
@@ -84,21 +85,21 @@ class _Refresher:
         self.reader = EstimateReader(cluster, experiment, run, shard)
         self._threads = threads
         self._reading: asyncio.Future[None] | None = None
-        self._read_at_s = 0.0
         self._read_for_events = 0
+        self._reread_at_s = math.inf
 
     async def catch_up(self, events: int) -> bool:
         """`events` is how many the run's status has counted. Gives whether the reader has all their estimates."""
         if self._reading is None or (self._reading.done() and not self._is_fresh(events)):
             self._reading = asyncio.wrap_future(self._threads.submit(self.reader.read_on))
-            self._read_at_s = time.monotonic()
+            has_news = events > self._read_for_events
+            self._reread_at_s = time.monotonic() + _REREAD_AFTER_S if has_news else math.inf
             self._read_for_events = events
         await asyncio.wait([self._reading], timeout=_READ_FOR_S + 1)
         return self._reading.done() and self._is_fresh(events)
 
     def _is_fresh(self, events: int) -> bool:
-        is_recent = time.monotonic() - self._read_at_s < _REREAD_AFTER_S
-        return self.reader.is_complete and is_recent and events <= self._read_for_events
+        return self.reader.is_complete and events <= self._read_for_events and time.monotonic() < self._reread_at_s
 
 
 class EstimateCache:

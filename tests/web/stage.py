@@ -48,7 +48,7 @@ class Stage(ExitStack):
         patches.setattr(wallclock, "now", lambda: micros(self.driver.now))
         patches.setattr(estimates, "high_watermark", lambda *_: len(self.estimates))
         patches.setattr(estimates, "read_ranges", self._read_estimates)
-        patches.setattr(snapshot, "_LONGEST_REST_S", 0)  # so that every answer shows the last change
+        patches.setattr(snapshot, "_REST_PER_WORK", -1)  # so that every answer shows the last change
         self.port = 0
         self.start_serving()
         self.callback(self.stop_serving)

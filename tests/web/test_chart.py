@@ -48,7 +48,7 @@ def test_history_that_is_gone_is_a_gap_and_not_a_line():
         found = chart(stage)
         at_stop = stage.view.dossier("x").decisions[0].counts["treatment"]
     assert found["columns"]["seen"] == [at_stop, None, 400]
-    assert "are not kept" in found["notes"][0]
+    assert "No figures from before" in found["notes"][0]
 
 
 def test_harm_that_began_late_is_shown_from_its_onset_and_not_diluted_by_a_healthy_past():

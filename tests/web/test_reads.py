@@ -1,5 +1,6 @@
 import json
 import re
+from types import SimpleNamespace
 from urllib.parse import quote
 
 import jsonschema
@@ -8,9 +9,10 @@ from openapi_spec_validator import validate
 
 from streams.experiments import life_cycle
 from streams.experiments.view import KINDS
-from streams.web import lists
+from streams.web import lists, snapshot
 from streams.web.access import Access
 from streams.web.routes import ROUTES
+from streams.web.snapshot import Snapshot
 from tests.driver import iso
 from tests.web.client import about
 from tests.web.stage import Stage, traffic
@@ -114,3 +116,22 @@ def test_stray_records_on_any_topic_change_no_answer(stage):
     stage.forget_estimates()
     assert [stage.client.json(path) for path in paths] == before
     assert stage.client.metrics()["strays_total"][("status",)] == len(strays)
+
+
+def test_a_snapshot_that_was_slow_to_take_serves_for_longer_but_never_for_long(stage, monkeypatch):
+    clock_s = [0.0]
+    monkeypatch.setattr(snapshot, "time", SimpleNamespace(monotonic=lambda: clock_s[0]))
+    monkeypatch.setattr(snapshot, "_REST_PER_WORK", 8)
+
+    def take_3_s(_):
+        clock_s[0] += 3
+
+    quick, slow = Snapshot(stage.view), Snapshot(stage.view)
+    assert quick.stands_for(stage.view)
+    stage.count(*traffic("new", HARMFUL))
+    assert not quick.stands_for(stage.view)
+    for _ in range(5):
+        slow.derived(take_3_s)
+    assert (clock_s, slow.stands_for(stage.view)) == ([3], True)
+    clock_s[0] += 10
+    assert not slow.stands_for(stage.view)

@@ -12,6 +12,7 @@ from streams.web.dashboard.summary import ceiling_now, stop_of
 from streams.web.dashboard.time_axis import in_order, usual_range
 from streams.web.estimates import total
 
+_FEW_EVENTS = 5
 _LEAD_BEFORE_ONSET = 3
 _MARGIN_AFTER_STOP = 0.15
 
@@ -116,15 +117,15 @@ def _points(figures: Sequence[Figures], times: Sequence[float]) -> Iterator[_Poi
 def _lacks_history(before: Figures, after: Figures) -> bool:
     """Estimates come whenever the counts have grown by a little. A stop and a status outlast them."""
     outlasts = isinstance(before, Decision) or isinstance(after, Decision | Comparison)
-    return outlasts and total(after) > 1.1 * total(before) + 5
+    return outlasts and total(after) > 1.1 * total(before) + _FEW_EVENTS
 
 
 def _notes(figures: Sequence[Estimate | Comparison], in_view: Sequence[bool], is_complete: bool) -> Iterator[str]:
     first = figures[0]
     if not is_complete:
         yield "Its history is still being read from Kafka, so there may be gaps."
-    elif total(first) > 5 and first.time is not None:
-        yield f"Figures from before {moment(first.time)} are not kept, so the charts begin at {total(first)} events."
+    elif total(first) > _FEW_EVENTS and first.time is not None:
+        yield f"No figures from before {moment(first.time)} are kept, so the charts begin at {total(first)} events."
     if not all(in_view):
         yield "Some events are dated far from the rest, and are out of view. “All” shows them."
 
