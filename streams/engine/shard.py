@@ -76,20 +76,24 @@ class Shard:
     def fold(self, entries: Iterable[tuple[int, Entry]]) -> Iterator[None]:
         """Take entries with their offsets, and do all the work that they allow, pausing after each bounded piece."""
         for offset, entry in entries:
-            if offset < self._head.position:
-                continue
             if not isinstance(entry, Envelope) and self._progress.is_full:
                 yield from self._work_through_cuts()
-            self._head.position = offset + 1
-            match entry:
-                case Envelope():
-                    self._receive(entry)
-                case BriefCut():
-                    self._progress.note_brief(entry)
-                case Cut():
-                    self._note_cut(entry)
+            self.take(offset, entry)
         yield from self._work_through_cuts()
         yield from self._count_due()
+
+    def take(self, offset: int, entry: Entry) -> None:
+        """Keep an entry, and leave its work to a later `fold`. No run changes, so the policy plays no part."""
+        if offset < self._head.position:
+            return
+        self._head.position = offset + 1
+        match entry:
+            case Envelope():
+                self._receive(entry)
+            case BriefCut():
+                self._progress.note_brief(entry)
+            case Cut():
+                self._note_cut(entry)
 
     def finish(self) -> None:
         """For an analysis, once all is folded: no more input will come, so count what was waiting for more."""

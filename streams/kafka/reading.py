@@ -51,9 +51,8 @@ def read_ranges(
             for source in reached.keys() & positions.keys():
                 start, end = positions[source], min(reached[source], ranges[source][1])
                 if start < end:
-                    yield _records(
-                        source, start, end, [each for each in messages[source] if (each.offset() or 0) < end]
-                    )
+                    within = [message for message in messages[source] if (message.offset() or 0) < end]
+                    yield _records(source, start, end, within)
                     positions[source] = end
                 if end == ranges[source][1]:
                     del positions[source]

@@ -52,6 +52,7 @@ class Worker:
         self._stopping = threading.Event()
         self._joining = ExitStack()
         self._assigned = False
+        self._workers_agree = asyncio.Event()
 
         fingerprints = Fingerprints.of(config)
         sources = [*config.event_topics, definitions]
@@ -86,6 +87,7 @@ class Worker:
     async def _ingest_agent(self, stream: StreamT[Any]) -> None:
         async def consume() -> None:
             async for batch in _batches(stream):
+                await self._workers_agree.wait()
                 await self._ingest.parse(batch)
 
         await self._or_fail(asyncio.gather(consume(), self._ingest.send(), self._keep_definitions_whole()))
@@ -124,14 +126,14 @@ class Worker:
         what = disagreement(self._app.assignor.changelog_distribution)  # type: ignore[attr-defined]
         if what:
             log.warning("Decisions are waiting: %s", problem("workers_disagree", what=what).message)
-            self._ingest.may_read.clear()
+            self._workers_agree.clear()
         else:
-            self._ingest.may_read.set()
+            self._workers_agree.set()
         self._cuts.disagreement = what
 
     def _make_owner(self, shard: int) -> ShardOwner:
         partition = TablePartition(self._table, shard)
-        return ShardOwner(partition, self._cluster, self._policy, self._watchdog, self._result_log)
+        return ShardOwner(partition, self._cluster, self._policy, self._watchdog, self._result_log, self._workers_agree)
 
     async def _or_fail(self, work: Awaitable[object]) -> None:
         try:

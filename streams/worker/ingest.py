@@ -36,12 +36,9 @@ class Ingest:
         self._watchdog = watchdog
         self._readers = {topic: config.reader(topic) for topic in config.event_topics}
         self._outbox = Outbox(cluster, watchdog)
-        self.may_read = asyncio.Event()
-        """Clear while the workers disagree."""
 
     async def parse(self, batch: Batch) -> None:
         """Leaves its envelopes to `send`, so that the next batch is parsed while the broker takes this one."""
-        await self.may_read.wait()
         with self._watchdog.watching("ingest") as beat:
             async for records, parsed in self._in_ranges(batch.fetched, beat):
                 is_last = records.end == batch.fetched.end

@@ -41,7 +41,13 @@ _REOPEN_AFTER_S = 1.5  # time for a worker that was fenced to learn that the sha
 
 class ShardOwner:
     def __init__(
-        self, partition: TablePartition, cluster: Cluster, policy: Policy, watchdog: Watchdog, result_log: ResultLog
+        self,
+        partition: TablePartition,
+        cluster: Cluster,
+        policy: Policy,
+        watchdog: Watchdog,
+        result_log: ResultLog,
+        workers_agree: asyncio.Event,
     ) -> None:
         self._number = partition.shard
         self._partition = partition
@@ -49,6 +55,7 @@ class ShardOwner:
         self._policy = replace(policy, shard=partition.shard)
         self._watchdog = watchdog
         self._result_log = result_log
+        self._workers_agree = workers_agree
         self._log = cluster.topic("shards"), partition.shard
         self._batches: asyncio.Queue[Batch] = asyncio.Queue()
         self._thread = ThreadPoolExecutor(1, f"shard-{partition.shard}")
@@ -126,6 +133,12 @@ class ShardOwner:
             await self._fold(records)
 
     async def _fold(self, records: Records) -> None:
+        if not self._workers_agree.is_set():
+            # The defaults at fault may be ours, and a run that began with them would keep them.
+            for offset, entry in self._entries(records):
+                self._shard.take(offset, entry)
+            await self._pause()
+            return
         for _ in self._shard.fold(self._entries(records)):
             await self._pause()
 

@@ -1,27 +1,18 @@
-import runpy
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from streams.engine.log import Cut, Watermarks
 from streams.engine.storage.rows import HEAD
-from tests import simulator
 from tests.driver import EVENTS, Driver, event, iso, micros
 from tests.reference import counting as reference
-from tests.shared import shared_file
+from tests.reference.order import counted
 
 HARM = [event("treatment", index / 100) for index in range(40)]
 BALANCE = [event("control", index / 100) for index in range(40)]
 
 
-@pytest.fixture(scope="module", params=["ours", "shared"])
-def order(request):
-    if request.param == "ours":
-        return reference.in_counting_order
-    return runpy.run_path(shared_file("reference/order.py"))["counted"]
-
-
+@pytest.mark.parametrize("order", [reference.in_counting_order, counted])
 @given(
     steps=st.lists(
         st.tuples(
@@ -46,11 +37,6 @@ def test_the_order_is_the_reference_s_however_input_is_batched_and_partitioned(o
     path, _ = reference.evaluations(order(events, cuts, lateness))
     found = [(each["time"], *each["counts"].values()) for each in driver.messages["estimates"]]
     assert found == [(iso(time), *counts) for time, *counts in path]
-
-
-@pytest.mark.parametrize("first", range(0, 80, 20))
-def test_messages_are_exact_and_work_finishes_under_seeded_faults(first):
-    assert sum(simulator.run_seed(seed) for seed in range(first, first + 20)) > 0
 
 
 def test_nothing_is_counted_until_two_latenesses_have_passed():

@@ -135,6 +135,22 @@ def test_while_workers_disagree_nothing_is_counted_or_lost_and_runs_are_told():
     assert (driver.counts, heartbeat(driver)["problems"]) == ((0, 40), [])
 
 
+def test_entries_that_are_only_taken_begin_no_run_and_are_counted_by_the_next_owner():
+    driver = Driver()
+    driver.publish(*HARM)
+    entries = driver.envelopes(EVENTS, 1, 0, len(HARM))
+    for _ in range(100):
+        driver.now += 0.1
+        entries.append(driver.make_cut())
+    for offset, entry in enumerate(entries, driver.shard.position):
+        driver.shard.take(offset, entry)
+    driver.commit()
+    assert not driver.statuses
+    driver.reopen()
+    pass_time(driver, 1)
+    assert driver.counts == (0, 40)
+
+
 @pytest.mark.parametrize(
     ("downtime_s", "fingerprint", "state"), [(1, 2, "watching"), (600, 1, "watching"), (600, 2, "held")]
 )
