@@ -9,7 +9,7 @@ import numpy as np
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from streams.engine.log import Unusable
-from streams.ingest.letters import Letters, is_digit
+from streams.ingest.letters import FEW, Letters, is_digit
 from streams.model import limits
 from streams.model.arrays import Flags, Hashes
 
@@ -26,7 +26,6 @@ _SCIENTIFIC = re.compile(r"[0-9](?:[.,]([0-9]{1,20}))?([Ee])\+([0-9]{2})")
 _EXACT_IN_A_FLOAT = 2**53
 _SURELY_SHORT_ENOUGH = limits.ID_BYTES // 4  # a letter has up to 4 bytes
 _LOOK_CLOSER = " "
-_FEW = 64  # below this, NumPy's fixed costs are more than it saves
 _SIEVE_SIZE = 1 << 16
 
 
@@ -103,7 +102,7 @@ def _rounded(field: str) -> Unusable:
 def _texts(values: Sequence[Any]) -> tuple[list[str], Iterable[int]]:
     """A text for each row, and the rows in which it may not be what `identifier_text` gives."""
     texts = list(values)
-    if len(texts) < _FEW:
+    if len(texts) < FEW:
         return texts, range(len(texts))
     try:
         letters = Letters(texts, _SURELY_SHORT_ENOUGH)

@@ -9,6 +9,9 @@ from streams.model.arrays import Ints
 
 Bytes = NDArray[np.uint8]
 
+FEW = 64
+"""With fewer texts than this, NumPy's fixed costs are more than it saves."""
+
 _MARGIN = 32
 _BLANKS = " " * _MARGIN
 

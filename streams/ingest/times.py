@@ -13,17 +13,20 @@ from typing import Any
 import numpy as np
 
 from streams.engine.log import UNDATED, Unusable
-from streams.ingest.letters import Bytes, Letters, is_digit
+from streams.ingest.letters import FEW, Bytes, Letters, is_digit
 from streams.model.arrays import Flags, Ints
 from streams.model.time import LATEST, MILLISECOND, SECOND, parse_time
 
 _MISSING = Unusable("missing_time", "there is no `time`, and no record timestamp to stand in")
 _MISFIT = Unusable("bad_time", "`time` does not fit the time format that was given")
 
-_FEW = 100  # below this, NumPy's fixed costs are more than it saves
 _DATE_AND_TIME = len("2026-03-01T12:00:00")
 _LONGEST = len("2026-03-01T12:00:00.123456789+00:00")
-_DIGIT_PLACES = [0, 1, 2, 3, 5, 6, 8, 9, 11, 12, 14, 15, 17, 18]
+_DIGIT_PLACES = np.array([0, 1, 2, 3, 5, 6, 8, 9, 11, 12, 14, 15, 17, 18])
+_LEAST_PAIRS = np.array([[19], [0], [1], [1], [0], [0], [0]], np.uint8)
+_MOST_PAIRS = np.array([[21], [99], [12], [31], [23], [59], [59]], np.uint8)
+_MARK_PLACES = np.array([4, 7, 13, 16])
+_MARKS = np.frombuffer(b"--::", np.uint8)[:, np.newaxis]
 _MONTH_STARTS = np.arange("1970-01", "2200-02", dtype="datetime64[M]").astype("datetime64[D]").astype(np.int64)
 
 
@@ -32,7 +35,7 @@ def parse_times(values: Sequence[Any], stamps: Ints) -> tuple[Ints, dict[int, Un
 
     `values` may be empty, if no row has one.
     """
-    times = quick_times(values) if len(values) >= _FEW else np.full(len(stamps), UNDATED)
+    times = quick_times(values) if len(values) >= FEW else np.full(len(stamps), UNDATED)
     faults = {}
     for row in (times[: len(values)] < 0).nonzero()[0].tolist():
         value = values[row]
@@ -60,7 +63,7 @@ def quick_times(values: Sequence[Any]) -> Ints:
     except TypeError:
         texts = [each if type(each) is str else "" for each in values]
         times = _from_iso(texts) if any(texts) else np.full(len(values), UNDATED)
-    if (times < 0).sum() < min(_FEW, len(values)):
+    if (times < 0).sum() < min(FEW, len(values)):
         return times
     kinds = set(map(type, values))
     if kinds & {str, int}:
@@ -108,13 +111,14 @@ def _from_iso(texts: Sequence[str]) -> Ints:
 
 
 def _whole_seconds(head: Bytes) -> tuple[Ints, Flags]:
-    fits = is_digit(head[_DIGIT_PLACES]).all(axis=0) & ((head[10] == ord("T")) | (head[10] == ord(" ")))
-    fits &= (head[4] == ord("-")) & (head[7] == ord("-")) & (head[13] == ord(":")) & (head[16] == ord(":"))
-    month, day, hour, minute, second = (_number(head[at : at + 2]) for at in (5, 8, 11, 14, 17))
-    months = (_number(head[:4]) - 1970) * 12 + month - 1
-    days = _MONTH_STARTS.take(months, mode="clip") + day - 1
-    fits &= (months >= 0) & (month >= 1) & (month <= 12) & (hour < 24) & (minute < 60) & (second < 60)
-    fits &= (day >= 1) & (days < _MONTH_STARTS.take(months + 1, mode="clip"))
+    digits = head[_DIGIT_PLACES]
+    pairs = _pairs(digits)
+    fits = is_digit(digits).all(axis=0) & ((pairs >= _LEAST_PAIRS) & (pairs <= _MOST_PAIRS)).all(axis=0)
+    fits &= (head[_MARK_PLACES] == _MARKS).all(axis=0) & ((head[10] == ord("T")) | (head[10] == ord(" ")))
+    century, year, month, day, hour, minute, second = pairs.astype(np.int32)
+    months = century * 1200 + year * 12 + month - (1970 * 12 + 1)
+    days = _MONTH_STARTS.take(months, mode="clip") + (day - 1)
+    fits &= (months >= 0) & (days < _MONTH_STARTS.take(months + 1, mode="clip"))
     return days * 86_400 + (hour * 3600 + minute * 60 + second), fits
 
 
@@ -130,9 +134,10 @@ def _zone(tail: Bytes) -> tuple[Ints, Ints]:
         fits = (zone[0] == ord("+")) | (zone[0] == ord("-"))
         if not fits.any():
             continue
-        hours = _number(zone[1:3])
-        minutes = _number(zone[-2:]) * (length > 3)
-        fits &= is_digit(zone[[1, 2, -2, -1]]).all(axis=0) & (hours < 24) & (minutes < 60)
+        digits = zone[[1, 2, -2, -1]]
+        hours, minutes = _pairs(digits).astype(np.int64)
+        minutes *= length > 3
+        fits &= is_digit(digits).all(axis=0) & (hours < 24) & (minutes < 60)
         if length == 6:
             fits &= zone[3] == ord(":")
         lengths = np.where(fits, length, lengths)
@@ -145,15 +150,15 @@ def _fraction(letters: Bytes, lengths: Ints) -> tuple[Ints, Flags]:
     is_beyond = np.arange(1, len(letters), dtype=np.int8)[:, np.newaxis] >= lengths.astype(np.int8)
     digits = letters[1:] * ~is_beyond + is_beyond * np.uint8(ord("0"))
     fits = (lengths >= 2) & (lengths <= len(letters)) & (letters[0] == ord(".")) & is_digit(digits).all(axis=0)
-    return _number(digits[:6]), fits | (lengths == 0)
+    high, middle, low = _pairs(digits[:6]).astype(np.int64)
+    return high * 10_000 + middle * 100 + low, fits | (lengths == 0)
 
 
-def _number(digits: Bytes) -> Ints:
-    number: Ints = (digits[0] - ord("0")).astype(np.int64)
-    for place in digits[1:]:
-        number *= 10
-        number += place - ord("0")
-    return number
+def _pairs(digits: Bytes) -> Bytes:
+    """The number that each two rows spell."""
+    values = digits - ord("0")
+    pairs: Bytes = values[::2] * np.uint8(10) + values[1::2]
+    return pairs
 
 
 def _integers(values: Sequence[Any], kinds: set[type]) -> Ints:

@@ -74,7 +74,7 @@ def _is_framed(value: bytes | None) -> bool:
 
 def _without_framing(values: Sequence[bytes | None]) -> Sequence[Any]:
     """Only spares a framed topic the careful way, which reads a frame wherever it finds one."""
-    if not values or not _is_framed(values[0]):
+    if not any(map(_is_framed, values[:8])):
         return values
     return [value[_CONFLUENT_FRAME:] if value and value[0] == 0 else value for value in values]
 

@@ -86,8 +86,8 @@ class Finder:
 
     def _mapped(self, records: Records, rows: Rows) -> Found:
         source = self._for_cells if isinstance(rows, ColumnRows) and rows.are_text else self.source
-        paths = [path for each in (*source.compiled.values(), *self._extras) for path in each.paths]
-        paths += paths_read([source])
+        paths = [path for expression in source.compiled.values() for path in expression.paths]
+        paths += [path for extra in self._extras for path in extra.paths] + paths_read([source])
         if isinstance(rows, ColumnRows) and records.start == 0:
             paths.append(())  # so that the audit can suggest any column
         return Mapper(records, Decoded(rows.documents(paths), rows.settled), self._extras, self.audit).find_events(
