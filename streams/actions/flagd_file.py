@@ -169,7 +169,8 @@ def _write(file: Path, data: bytes) -> None:
     """In one step if it can be. A file that is mounted by itself, or is another user's, is written where it is."""
     if _can_rename_over(file):
         try:
-            return _rename_over(file, data)
+            _rename_over(file, data)
+            return
         except OSError as error:
             if error.errno not in (errno.EBUSY, errno.EPERM):
                 raise
@@ -177,7 +178,6 @@ def _write(file: Path, data: bytes) -> None:
         output.write(data)
         output.truncate()
         os.fsync(output.fileno())
-    return None
 
 
 def _rename_over(file: Path, data: bytes) -> None:

@@ -28,8 +28,8 @@ class _Environment(msgspec.Struct, rename="camel"):
     on: bool
     version: int | None = None
     off_variation: int | None = None
-    fallthrough: dict[str, Any] = {}
-    rules: list[dict[str, Any]] = []
+    fallthrough: dict[str, Any] | None = None
+    rules: list[dict[str, Any]] | None = None
     targets: Any = None
     context_targets: Any = None
     prerequisites: Any = None
@@ -48,7 +48,8 @@ class Action(Switch, kw_only=True):
     def read(self, flag: str) -> FlagState:
         environment, variants = self._fetch(flag)
         rules = msgspec.structs.replace(environment, on=True, version=None)
-        return FlagState(environment.on, msgspec.to_builtins([rules, variants]), str(environment.version))
+        revision = None if environment.version is None else str(environment.version)
+        return FlagState(environment.on, msgspec.to_builtins([rules, variants]), revision)
 
     def turn(self, flag: str, on: bool, why: str) -> None:
         instruction = {"kind": "turnFlagOn" if on else "turnFlagOff"}
@@ -82,8 +83,8 @@ class Action(Switch, kw_only=True):
 
     def shares(self, settings: Settings) -> Shares | None:
         environment, variants = self._fetch(settings.flag or "")
-        rules = [rule for rule in (*environment.rules, environment.fallthrough) if not rule.get("disabled")]
-        rollouts = [rule["rollout"]["variations"] for rule in rules if rule.get("rollout")]
+        rules = [*(environment.rules or ()), environment.fallthrough or {}]
+        rollouts = [rule["rollout"]["variations"] for rule in rules if rule.get("rollout") and not rule.get("disabled")]
         if not environment.on or len(rollouts) != 1:
             return None
         weights = [(f"#{each['variation']}", each["weight"]) for each in rollouts[0] if not each.get("_untracked")]

@@ -25,15 +25,15 @@ class _Variant(msgspec.Struct):
 class _Strategy(msgspec.Struct):
     name: str = ""
     disabled: bool | None = None
-    parameters: dict[str, Any] = {}
-    constraints: list[Any] = []
-    segments: list[Any] = []
-    variants: list[_Variant] = []
+    parameters: dict[str, Any] | None = None
+    constraints: Any = None
+    segments: Any = None
+    variants: list[_Variant] | None = None
 
 
 class _Environment(msgspec.Struct):
     enabled: bool
-    strategies: list[Any] = []
+    strategies: Any = None
 
 
 class _Event(msgspec.Struct):
@@ -49,7 +49,7 @@ class Action(Switch, kw_only=True):
 
     def read(self, flag: str) -> FlagState:
         environment = http.read_answer(self._call("GET", self._path(flag)), _Environment, "Unleash")
-        return FlagState(environment.enabled, environment.strategies)
+        return FlagState(environment.enabled, environment.strategies or [])
 
     def turn(self, flag: str, on: bool, why: str) -> None:
         self._call("POST", f"{self._path(flag)}/{'on' if on else 'off'}")
@@ -85,11 +85,12 @@ class Action(Switch, kw_only=True):
 
 def _weights(strategy: _Strategy) -> dict[str, float]:
     """By what an SDK answers. Nothing, if that depends on who the users are."""
-    percent = str(strategy.parameters.get("rollout", ""))
+    variants = {each.name: each.weight / 1000 for each in strategy.variants or ()}
+    percent = str((strategy.parameters or {}).get("rollout"))
     if strategy.name != "flexibleRollout" or not percent.isdecimal():
-        return {each.name: each.weight for each in strategy.variants}
+        return variants
     enabled = int(percent) / 100
-    inside = {each.name: enabled * each.weight / 1000 for each in strategy.variants}
+    inside = {name: enabled * share for name, share in variants.items()}
     if strategy.constraints or strategy.segments:
         return inside
     return inside | {"disabled": 1 - enabled} if inside else {"true": enabled, "false": 1 - enabled}

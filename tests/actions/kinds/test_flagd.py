@@ -1,6 +1,7 @@
 import json
 import os
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -220,6 +221,28 @@ def test_another_user_s_file_is_written_where_it_is(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "geteuid", lambda: before.st_uid + 1)
     action.on_stop(stop_of())
     assert (file.stat().st_ino, set(served(file.read_text()))) == (before.st_ino, {"control"})
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as other users")
+@pytest.mark.parametrize(("mode", "keeps_owner"), [(0o660, True), (0o644, False), (0o640, None)])
+def test_an_act_that_is_not_root_never_locks_the_daemon_out(mode, keeps_owner):
+    """`act` shares the daemon's group. Where it could only take the file away from the daemon, it fails."""
+    with tempfile.TemporaryDirectory() as folder:
+        file, action = file_of(Path(folder), {"flags": {"f": flag_of(SPLIT)}})
+        for path, permissions in (file, mode), (file.parent, 0o770):
+            os.chown(path, 65532, 65532)
+            path.chmod(permissions)
+        group = os.getgid()
+        os.setresgid(65532, 65532, group)
+        os.setresuid(10001, 10001, 0)
+        try:
+            with nullcontext() if keeps_owner is not None else pytest.raises(ActionFailed, match="Permission denied"):
+                action.on_stop(stop_of())
+        finally:
+            os.setresuid(0, 0, 0)
+            os.setresgid(group, group, group)
+        assert (file.stat().st_uid == 65532, file.stat().st_mode & 0o777) == (keeps_owner is not False, mode)
+        assert ("treatment" in served(file.read_text())) == (keeps_owner is None)
 
 
 def test_a_crash_before_or_after_the_write_loses_nothing_that_a_restore_needs(tmp_path):
