@@ -34,7 +34,6 @@ max_stops_per_hour = 100000
 grace = "{grace}"
 [defaults]
 count = "events"
-lateness = "{lateness}"
 [sources.crashes]
 topic = "{name}-crashes"
 join = true
@@ -169,7 +168,7 @@ def prepare(rig, url, arguments):
     rig.create_topic(partitions=PARTITIONS)
     rig.create_topic(f"{rig.name}-crashes", partitions=2)
     (rig.folder / "secret").write_text("whsec_" + "c29hay1zZWNyZXQt" * 2)
-    rig.configure(CONFIG.format(grace=arguments.grace, lateness="2s", name=rig.name, url=url))
+    rig.configure(CONFIG.format(grace=arguments.grace, name=rig.name, url=url))
     harmful = [f"harmful-{number}" for number in range(int((arguments.minutes + 10) * 60 / HARMFUL_EVERY_S))]
     tables = [f'[experiments.{name}]\nactions = ["hook"]\n' for name in harmful]
     joined = 'actions = ["hook"]\nassignment = "exposures"\ncount = "units"\narms = ["control", "treatment"]\n'

@@ -10,7 +10,8 @@ from streams.config.file import DEFAULT_TOPIC, Config
 from streams.errors import Failure, InputError
 from streams.kafka.cluster import TIMEOUT_S, Cluster, explain
 from streams.kafka.creation import TopicPlan, create_missing
-from streams.kafka.watermarks import Shape, describe, excess
+from streams.kafka.limits import excess
+from streams.kafka.watermarks import Shape, describe
 
 log = logging.getLogger(__name__)
 
@@ -88,7 +89,7 @@ def inspect_topics(cluster: Cluster, config: Config) -> tuple[list[str], list[st
     own = [plan.name for plan in plans]
     shapes = describe(cluster, [*own, *config.event_topics])
     problems = []
-    if too_many := excess(shapes[topic] for topic in config.event_topics if topic in shapes):
+    if too_many := excess([shapes[topic].partitions for topic in config.event_topics if topic in shapes]):
         problems.append(too_many)
     creatable = [*own, DEFAULT_TOPIC] if cluster.connection.create_topics else []
     if missing := [topic for topic in [*config.event_topics, *own] if topic not in [*shapes, *creatable]]:
@@ -105,7 +106,7 @@ def require(cluster: Cluster, topics: list[str]) -> None:
     found = describe(cluster, topics)
     if missing := [topic for topic in topics if topic not in found]:
         raise InputError(f"there is no topic {', '.join(missing)}: check the name, or create it")
-    if too_many := excess(found.values()):
+    if too_many := excess([shape.partitions for shape in found.values()]):
         raise InputError(too_many)
 
 

@@ -11,25 +11,23 @@ import random
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection, TopicPartition
 
-from streams import wallclock
 from streams.engine.log import Watermarks
 from streams.errors import Failure
-from streams.kafka.cluster import TIMEOUT_S, Cluster, address_of, explain, is_forbidden
+from streams.kafka.cluster import Cluster, address_of, explain, is_forbidden
+from streams.kafka.limits import excess
+from streams.kafka.trimming import first_stamps
 from streams.model.records import Source
 
 T = TypeVar("T")
 
-MOST_TOPICS = 500
-MOST_PARTITIONS = 5000
-"""Of all event topics together. Each has a place in every cut and in each shard's head, and those must fit a record."""
-
 _LATEST, _EARLIEST = -1, -2  # in place of a timestamp, in Kafka's protocol
 _ANSWER_S = 5.0
+_PROMPT_ANSWER_S = 1.5
 _LEADER_PATIENCE_S = 8.0
 _WITNESSES = 3
 
@@ -74,22 +72,12 @@ class _Answer(NamedTuple):
 def describe(cluster: Cluster, topics: Iterable[str]) -> dict[str, Shape]:
     """Topics that do not exist are left out."""
     names = list(topics)
-    return _patiently(cluster, lambda: _describe(cluster, names))
+    return _patiently(cluster, lambda: _describe(cluster, names, _ANSWER_S))
 
 
 def high_watermark(cluster: Cluster, topic: str, partition: int) -> int:
-    return _patiently(cluster, lambda: _ask(cluster, [(topic, partition)], _LATEST))[topic, partition].offset
-
-
-def excess(shapes: Iterable[Shape]) -> str | None:
-    """What is wrong, if these event topics are more than a worker can follow."""
-    counts = [shape.partitions for shape in shapes]
-    if len(counts) <= MOST_TOPICS and sum(counts) <= MOST_PARTITIONS:
-        return None
-    return (
-        f"there are {sum(counts):,} partitions in {len(counts):,} event topics, and the limits are {MOST_PARTITIONS:,} "
-        f"and {MOST_TOPICS}: copy the events into a smaller topic, or share the topics among several names"
-    )
+    source = topic, partition
+    return _patiently(cluster, lambda: _ask(cluster, [source], _LATEST, _ANSWER_S))[source].offset
 
 
 class WatermarkReader:
@@ -98,6 +86,7 @@ class WatermarkReader:
     def __init__(self, cluster: Cluster, topics: list[str]) -> None:
         self._cluster = self._route = cluster
         self._topics = topics
+        self._has_just_answered = False
         self._shapes: dict[str, Shape] = {}
         self._epochs: dict[Source, int] = {}
         # A shard looks at the low end only the first time that it hears of a partition.
@@ -107,9 +96,18 @@ class WatermarkReader:
         return _patiently(self._route, self.read_once)
 
     def read_once(self) -> dict[str, Watermarks]:
-        shapes = self._whole_shapes(self._route)
-        self._follow(shapes)
-        answers = _ask(self._route, _sources(shapes), _LATEST)
+        timeout_s = _PROMPT_ANSWER_S if self._has_just_answered else _ANSWER_S
+        try:
+            shapes = self._whole_shapes(self._route, timeout_s)
+            self._follow(shapes)
+            answers = _ask(self._route, _sources(shapes), _LATEST, timeout_s)
+        except Unreadable:
+            # A client goes on waiting for a broker that has stopped, however cleanly, and a new one does not.
+            if self._has_just_answered:
+                self._route = self._cluster.fresh()
+            self._has_just_answered = False
+            raise
+        self._has_just_answered = True
         if deposed := self._note_epochs(answers):
             raise Unreadable(deposed, "a broker that is no longer its leader still answers for it")
         topics = {}
@@ -139,19 +137,19 @@ class WatermarkReader:
 
     def _epochs_through(self, route: Cluster) -> dict[Source, int]:
         try:
-            answers = _ask(route, _sources(self._whole_shapes(route)), _LATEST)
+            answers = _ask(route, _sources(self._whole_shapes(route, _ANSWER_S)), _LATEST, _ANSWER_S)
         except Unreadable:
             return {}
         return {source: answer.epoch for source, answer in answers.items()}
 
-    def _whole_shapes(self, route: Cluster) -> dict[str, Shape]:
-        shapes = _describe(route, self._topics)
+    def _whole_shapes(self, route: Cluster, timeout_s: float) -> dict[str, Shape]:
+        shapes = _describe(route, self._topics, timeout_s)
         if missing := [topic for topic in self._topics if topic not in shapes]:
             raise Unreadable(missing, "there is no such topic")
         if offline := [f"{topic}/{index}" for topic, index in _sources(shapes) if not shapes[topic].leaders[index]]:
             raise Leaderless(offline, "it has no leader")
         events = {topic: shape for topic, shape in shapes.items() if topic != route.topic("experiments")}
-        if too_many := excess(events.values()):
+        if too_many := excess([shape.partitions for shape in events.values()]):
             raise Unreadable(list(events), too_many)
         return shapes
 
@@ -168,7 +166,8 @@ class WatermarkReader:
             self._shapes[topic] = shape
         if moved:
             # Our own client keeps to the old leader for as long as that answers, and so may the producers.
-            self._note_epochs(_ask(self._cluster.fresh(next(iter(moved.values()))), list(moved), _LATEST))
+            witness = self._cluster.fresh(next(iter(moved.values())))
+            self._note_epochs(_ask(witness, list(moved), _LATEST, _PROMPT_ANSWER_S))
 
     def _note_epochs(self, answers: dict[Source, _Answer]) -> list[str]:
         """Gives the partitions whose answer came from an earlier leader than one that has been seen."""
@@ -202,10 +201,10 @@ def _patiently(cluster: Cluster, ask: Callable[[], T]) -> T:
             time.sleep(0.1)
 
 
-def _describe(cluster: Cluster, topics: list[str]) -> dict[str, Shape]:
+def _describe(cluster: Cluster, topics: list[str], timeout_s: float) -> dict[str, Shape]:
     admin = cluster.admin  # held, or a renewal in another thread would leave these futures unresolved
     shapes = {}
-    for topic, future in admin.describe_topics(TopicCollection(topics), request_timeout=_ANSWER_S).items():
+    for topic, future in admin.describe_topics(TopicCollection(topics), request_timeout=timeout_s).items():
         try:
             found = future.result()
         except KafkaException as error:
@@ -222,10 +221,10 @@ def _describe(cluster: Cluster, topics: list[str]) -> dict[str, Shape]:
     return shapes
 
 
-def _ask(cluster: Cluster, sources: list[Source], which: int) -> dict[Source, _Answer]:
+def _ask(cluster: Cluster, sources: list[Source], which: int, timeout_s: float) -> dict[Source, _Answer]:
     try:
         with cluster.probing() as probe:
-            found = probe.offsets_for_times([TopicPartition(*source, which) for source in sources], _ANSWER_S)
+            found = probe.offsets_for_times([TopicPartition(*source, which) for source in sources], timeout_s)
     except KafkaException as error:
         raise Unreadable(sorted({topic for topic, _ in sources}), explain(error)) from None
     answers = {
@@ -243,24 +242,12 @@ def _low_end(cluster: Cluster, topic: str, shape: Shape) -> tuple[list[int], int
     with cluster.probing() as probe, suppress(KafkaException):
         probe.list_topics(topic, _ANSWER_S)  # its cache may not know the new partitions
     sources = _sources({topic: shape})
-    answers = _ask(cluster, sources, _EARLIEST)
+    answers = _ask(cluster, sources, _EARLIEST, _ANSWER_S)
     lows = [answers[source].offset for source in sources]
     trimmed = {index: low for index, low in enumerate(lows) if low > 0}
-    return lows, _latest_first_stamp(cluster, topic, trimmed) if trimmed else None
-
-
-def _latest_first_stamp(cluster: Cluster, topic: str, lows: dict[int, int]) -> int:
-    stamps: dict[int | None, int] = {}
-    deadline = time.monotonic() + 2 * TIMEOUT_S
-    with closing(cluster.consumer({"isolation.level": "read_uncommitted"})) as consumer:
-        consumer.assign([TopicPartition(topic, index, low) for index, low in lows.items()])
-        while len(stamps) < len(lows):
-            if time.monotonic() > deadline:
-                raise Unreadable([f"{topic}/{index}" for index in lows if index not in stamps], "no answer")
-            message = consumer.poll(0.1)
-            if message is None or ((error := message.error()) and error.code() != KafkaError._PARTITION_EOF):
-                continue
-            # A partition that is trimmed to nothing may have lost records of any age.
-            stamps.setdefault(message.partition(), int(wallclock.now()) if error else message.timestamp()[1] * 1000)
-            consumer.pause([TopicPartition(topic, message.partition() or 0)])
-    return max(stamps.values())
+    if not trimmed:
+        return lows, None
+    stamps = first_stamps(cluster, topic, trimmed)
+    if silent := [f"{topic}/{index}" for index in trimmed if index not in stamps]:
+        raise Unreadable(silent, "no answer")
+    return lows, max(stamps.values())

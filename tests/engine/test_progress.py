@@ -8,7 +8,7 @@ from streams.engine.log import BriefCut, Envelope, Watermarks
 from streams.engine.ordering import pages
 from streams.engine.storage.rows import ENVELOPE, HEAD
 from streams.ingest.routing import decode_entry, encode_entry
-from streams.kafka.watermarks import MOST_PARTITIONS, MOST_TOPICS
+from streams.kafka.limits import MOST_PARTITIONS, MOST_TOPICS
 from streams.model.time import SECOND
 from tests.driver import DEFINITIONS, EVENTS, Driver, event
 

@@ -8,7 +8,7 @@ from streams.config.file import Config, parse_config
 from streams.errors import Failure, InputError
 from streams.experiments import life_cycle
 from streams.experiments.catalog import declare, read_definitions
-from streams.kafka import watermarks
+from streams.kafka import limits
 from streams.kafka.risks import find_risks
 from streams.kafka.topics import (
     ensure_event_topics,
@@ -127,7 +127,7 @@ def test_each_risk_is_named_with_its_topics(rig):
 
 def test_too_many_partitions_are_refused_at_the_start_and_by_check(rig, monkeypatch):
     rig.create_topic(partitions=4)
-    monkeypatch.setattr(watermarks, "MOST_PARTITIONS", 3)
-    with pytest.raises(InputError, match="there are 4 partitions in 1 event topics, and the limits are 3 and 500"):
+    monkeypatch.setattr(limits, "MOST_PARTITIONS", 3)
+    with pytest.raises(InputError, match="have 4 partitions, and the limit is 3 in 500 topics"):
         ensure_event_topics(rig.cluster, [rig.topic])
     assert "4 partitions" in inspect_topics(rig.cluster, Config(topics=(rig.topic,)))[1][0]
