@@ -16,7 +16,8 @@ from streams.ingest.files.layout import Finder, Layout
 from streams.ingest.files.rows import ColumnRows, Rows, normalised
 from streams.model.time import LATEST
 
-_TOTALS = re.compile(r"n|cnt|f0_|count\(.*\)|(\w+_)?(count|total)s?|(n|num|number_of|total)_\w+|events|occurrences")
+_SURELY_TOTALS = ("n", "cnt", "count", "count(*)", "event_count", "f0_")  # the last is BigQuery's unnamed column
+_TOTALS = re.compile(r"n|cnt|f0_|count\(.*\)|(\w+_)?counts?|total|occurrences|(\w+_)?(events|errors|crashes)")
 
 
 class WholeFileChecks:
@@ -77,7 +78,7 @@ class WholeFileChecks:
         for name in rows.names:
             if _TOTALS.fullmatch(normalised(name)) and normalised(name) not in read and _has_totals(rows.column(name)):
                 doubt = f"each row counts as one event, and the column {name!r} is not read"
-                if not has_identifiers and normalised(name) in ("n", "cnt", "count", "count(*)", "f0_", "event_count"):
+                if not has_identifiers and normalised(name) in _SURELY_TOTALS:
                     raise InputError(
                         f"its rows seem to be totals, but {doubt}: export a row for each event, or else remove that "
                         "column"
