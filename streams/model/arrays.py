@@ -33,9 +33,6 @@ def concatenate(tables: list[Structs]) -> Structs:
     return np.concatenate([table.view(np.uint8) for table in tables]).view(tables[0].dtype)
 
 
-join = concatenate
-
-
 def spans(starts: Ints, sizes: Ints) -> Ints:
     """The ranges from each start, of each size, end to end."""
     return np.asarray(np.arange(sizes.sum()) + (starts - sizes.cumsum() + sizes).repeat(sizes))

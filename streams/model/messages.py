@@ -34,16 +34,7 @@ NoticeKind = Literal["held", "stale", "cleared", "recovered"]
 Verb = Literal["created", "updated", "ramped", "restarted", "resumed", "ended", "unchanged"]
 
 
-class _Indexable(Struct):
-    """Serves readers that still treat messages as dicts. Remove it with the last of them."""
-
-    def __getitem__(self, key: str) -> Any:
-        from streams.model.codec import to_plain
-
-        return to_plain(self)[key]
-
-
-class Message(_Indexable, kw_only=True):
+class Message(Struct, kw_only=True):
     schema: int = SCHEMA
 
 
@@ -65,7 +56,7 @@ class Onset(Struct, frozen=True):
     expected_treatment: float
 
 
-class Figures(_Indexable, kw_only=True):
+class Figures(Struct, kw_only=True):
     """One comparison after one evaluation."""
 
     counts: Counts
@@ -119,7 +110,7 @@ class Stop(Struct, frozen=True):
     shadow: bool
 
 
-class Enrolment(_Indexable):
+class Enrolment(Struct):
     """What exposures have shown of a run with `assignment = "exposures"`."""
 
     units: int

@@ -88,6 +88,11 @@ KINDS = {
         "{moved} of {units} exposed units were seen in more than one arm",
         'check that `unit` is what is randomised; if the split has changed, set assignment = "exposures"',
     ),
+    "treatment_silent": Kind(
+        False,
+        "{arm!r} has had no event while control has had {count}, and a dead feed would look safe",
+        "check that its events are being sent",
+    ),
     "few_units": Kind(
         False,
         "a few units make most of the events: at most {units} had {events} or more of {total}, and each counts once",

@@ -12,7 +12,6 @@ from streams.model.arrays import Ints, Structs, concatenate
 from streams.model.messages import Figures
 from streams.output.distinct import dictionary_encode
 
-Json = dict[str, Any]
 Value = TypeVar("Value")
 
 _CASE = np.dtype([*READING.descr[1:], ("alpha", "<f8"), ("phi", "<f8"), ("baseline", "<i8")])

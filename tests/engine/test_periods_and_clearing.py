@@ -77,6 +77,13 @@ def test_a_treatment_whose_feed_is_dead_is_not_cleared(alive_for):
     assert not Driver(X + "tolerance = 0.25").settle(*events).status["cleared"]
 
 
+def test_a_clearance_is_withdrawn_while_the_treatment_s_feed_is_dead():
+    driver = Driver(X + "tolerance = 1").settle(*traffic(1, 300))
+    assert driver.status["cleared"]
+    assert (driver.settle(*traffic(0, 100, 300)).status["cleared"], driver.problems) == (False, ["treatment_silent"])
+    assert driver.settle(*traffic(1, 20, 400)).status["cleared"]
+
+
 def test_a_problem_or_new_harm_withdraws_a_clearance():
     driver = Driver(X + "tolerance = 1").settle(*traffic(1, 300))
     assert driver.status["cleared"]

@@ -36,6 +36,7 @@ def diagnose(run: Run, joined: JoinedFeed) -> list[Problem]:
         found += _of_the_enrolment(run, progress.enrolment) if progress.enrolment else _of_the_split(run)
         withheld = {each.withheld for each in run.comparisons if each.withheld and each.arm not in progress.stops}
         found += [problem(code, rejects=_rejects(run)) for code in sorted(withheld)]
+        found += _of_silent_treatments(run)
     found += _of_the_units(run)
     return sorted(found, key=lambda each: not each.holds)
 
@@ -156,6 +157,14 @@ def _of_the_join(run: Run, state: EnrolmentState, joined: JoinedFeed) -> Iterato
 
 def joined_events(state: EnrolmentState, joined: JoinedFeed) -> int:
     return state.named + (0 if state.joined_before is None else joined.count - state.joined_before)
+
+
+def _of_silent_treatments(run: Run) -> Iterator[Problem]:
+    """Only a run with a tolerance looks for this."""
+    for each in run.comparisons:
+        if each.treatment_silence.is_silent and each.arm not in run.progress.stops:
+            yield problem("treatment_silent", arm=run.settings.arms[each.arm], count=each.treatment_silence.unanswered)
+            return
 
 
 def _of_the_units(run: Run) -> Iterator[Problem]:
