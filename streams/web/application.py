@@ -70,6 +70,8 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
     except (InputError, Failure) as error:
         status = next(status for kind, status in _STATUS_OF.items() if isinstance(error, kind))
         return reply(Error(str(error)), status)
+    except (ConnectionError, web.RequestPayloadError):
+        return reply(Error("body: it is cut short or damaged"), 400)
     except Exception:
         log.exception("%s %r failed", request.method, request.path)
         return reply(Error("armwatch failed, and its log has the cause"), 500)

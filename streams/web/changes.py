@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from streams import wallclock
 from streams.config.experiments import read_experiment
-from streams.errors import InputError
+from streams.errors import Failure, InputError
 from streams.experiments import life_cycle
 from streams.experiments.catalog import ChangeReport, catalog_of, submit
 from streams.experiments.life_cycle import Catalog, Change, Refused
@@ -59,7 +59,7 @@ async def declare(site: Site, request: web.Request) -> web.Response:
         (change,) = life_cycle.apply(catalog, {name: settings}, restarts, now)
         return change
 
-    return await _submit(site, plan, request.query.get("reason"))
+    return await _submit(site, request, plan, request.query.get("reason"))
 
 
 async def ramp(site: Site, request: web.Request) -> web.Response:
@@ -72,7 +72,7 @@ async def ramp(site: Site, request: web.Request) -> web.Response:
             return life_cycle.cancel_steps(catalog, name, body.at, now)
         return life_cycle.ramp(catalog, name, body.arms, now if body.at is None else body.at, now)
 
-    return await _submit(site, plan, body.reason)
+    return await _submit(site, request, plan, body.reason)
 
 
 async def resume(site: Site, request: web.Request) -> web.Response:
@@ -84,7 +84,7 @@ async def resume(site: Site, request: web.Request) -> web.Response:
             raise Refused(f"{name}: its latest run is {catalog.last_run(name)}, not {body.run}")
         return change
 
-    return await _submit(site, plan, body.reason)
+    return await _submit(site, request, plan, body.reason)
 
 
 async def restart(site: Site, request: web.Request) -> web.Response:
@@ -93,18 +93,23 @@ async def restart(site: Site, request: web.Request) -> web.Response:
     def plan(catalog: Catalog, now: Time) -> Change:
         return life_cycle.restart(catalog, name, now if body.at is None else body.at, now)
 
-    return await _submit(site, plan, body.reason)
+    return await _submit(site, request, plan, body.reason)
 
 
 async def end(site: Site, request: web.Request) -> web.Response:
     name, body = experiment_of(request), await read_body(request, End)
-    return await _submit(site, lambda catalog, now: life_cycle.end(catalog, name, now), body.reason)
+    return await _submit(site, request, lambda catalog, now: life_cycle.end(catalog, name, now), body.reason)
 
 
-async def _submit(site: Site, plan: Callable[[Catalog, Time], Change], reason: str | None) -> web.Response:
+async def _submit(
+    site: Site, request: web.Request, plan: Callable[[Catalog, Time], Change], reason: str | None
+) -> web.Response:
     view = site.informed_view()
 
     def write() -> ChangeReport:
+        # In an outage, writes queue up. One whose caller has given up must not restart a run minutes later.
+        if request.transport is None:
+            raise Failure("the caller has gone")
         began = wallclock.now()
         (report,) = submit(site.cluster, catalog_of(view), lambda *args: [plan(*args)], reason=reason, by="HTTP")
         if report.change != "unchanged":

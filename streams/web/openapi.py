@@ -12,7 +12,7 @@ from streams.web.exchange import JSON, NAME_IN_QUERY, Error
 from streams.web.route import Route
 
 _REFERENCE = "#/components/schemas/{name}"
-_WRITTEN_AS = {
+_WRITTEN_AS: dict[type, dict[str, Any]] = {
     Time: {"type": "string", "format": "date-time"},
     Duration: {"type": "string", "examples": ["30s", "7d"]},
     Rate: {"type": "string", "examples": ["3/h"]},

@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from streams import wallclock
 from streams.experiments.view import StatusView
-from streams.model.messages import LiveStatus
+from streams.model.messages import Decision, LiveStatus, Stop
 from streams.output.wording import clearance, percent, staleness
 from streams.web.exchange import experiment_of, reply
 from streams.web.site import Site
@@ -59,7 +59,7 @@ def _judge(site: Site, request: web.Request) -> Promotion:
 
 
 def _judge_run(status: LiveStatus) -> Promotion:
-    stops = [*status.stops, *status.decisions]  # either topic may be read first
+    stops: list[Stop | Decision] = [*status.stops, *status.decisions]  # either topic may be read first
     if not status.shadow and any(not stop.shadow for stop in stops):
         return Promotion("stop", False, "harm has been shown")
     if status.stale:

@@ -66,7 +66,7 @@ def chart_of(status: LiveStatus, comparison: Comparison, estimates: Sequence[Est
     ceiling = ceiling_now(status)
     if ceiling and ceiling.time / MILLISECOND > times[-1]:
         end = ceiling.time / MILLISECOND
-        points.append(points[-1]._replace(time=end, expected=ceiling.count))
+        points.append(points[-1]._replace(time=end, expected=ceiling.events))
     stop = times[totals.index(total(decision))] if decision else None
     onset = decision.onset.time / MILLISECOND if decision and decision.onset else None
     return Chart(

@@ -54,14 +54,14 @@ def reading_of(status: LiveStatus, comparison: Comparison) -> Reading:
     figures: Figures = decision or comparison
     expected = expected_treatment(figures)
     if not decision and (ceiling := ceiling_now(status)):
-        expected = max(ceiling.count, expected or 0)
+        expected = max(ceiling.events, expected or 0)
     ratio = figures.intervals.get("ratio")
     return Reading("at_stop" if decision else "so_far", figures.counts, expected, ratio, figures.p_value)
 
 
 class Ceiling(NamedTuple):
     time: int
-    count: float
+    events: float
 
 
 def ceiling_now(status: LiveStatus) -> Ceiling | None:

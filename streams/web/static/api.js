@@ -1,4 +1,4 @@
-// Calls to the server, and the token that they carry. Paths are relative, so a proxy may serve the page under any prefix.
+// Calls to the server, and the token that they carry. Paths are relative, so a proxy may add any prefix.
 
 const READ_TIMEOUT_MS = 10_000;
 const WRITE_TIMEOUT_MS = 60_000;

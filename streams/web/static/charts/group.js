@@ -106,7 +106,8 @@ class ChartGroup extends HTMLElement {
     const [first, last] = this.#chart.whole_range;
     const centre = this.#chart.columns.time[this.#index];
     if ((end - start) * factor < LEAST_SPAN_MS) return;
-    this.#zoomTo([Math.max(first, centre - (centre - start) * factor), Math.min(last, centre + (end - centre) * factor)]);
+    const scaled = (time) => centre + (time - centre) * factor;
+    this.#zoomTo([Math.max(first, scaled(start)), Math.min(last, scaled(end))]);
   }
 
   #step(by) {

@@ -28,7 +28,7 @@ function veilAfter(uplot, time) {
   const { left, top, right, bottom } = area(uplot);
   const start = Math.max(left, left + uplot.valToPos(time, "x"));
   uplot.ctx.fillStyle = colour("card", 0.55)();
-  uplot.ctx.fillRect(start, top, Math.max(right - start, 0), bottom - top);
+  uplot.ctx.fillRect(start, top, Math.max(right + 2 - start, 0), bottom - top);
 }
 
 // `taken` holds the spans of the labels so far. One that would cover another is left out.

@@ -5,7 +5,8 @@ import { FONT, colour } from "./theme.js";
 const HEIGHT = 220;
 const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumFractionDigits: 3 });
-const AXIS = { font: FONT, stroke: colour("faint"), grid: { stroke: colour("grid"), width: 1 }, ticks: { show: false } };
+const GRID = { stroke: colour("grid"), width: 1 };
+const AXIS = { font: FONT, stroke: colour("faint"), grid: GRID, ticks: { show: false } };
 const stepped = uPlot.paths.stepped({ align: 1 });
 
 const TICK_GAPS = [
@@ -102,14 +103,18 @@ export class Plot {
   #logRange = (uplot) => {
     const { band, levels } = this.#panel;
     const [first, last] = uplot.series[0].idxs;
-    const [lows, highs] = [band.low, band.high].map((ends) => ends.slice(first, last + 1).filter((end) => end !== null));
-    const low = Math.min(...typicalAndLast(lows), 0.5);
-    const high = Math.max(...typicalAndLast(highs), 2, ...levels.map((level) => 1.1 * level.value));
-    return [2 ** Math.floor(Math.log2(Math.max(low, 1 / 16))), 2 ** Math.ceil(Math.log2(Math.min(high, 128)))];
+    const lows = typicalAndLast(band.low.slice(first, last + 1));
+    const highs = typicalAndLast(band.high.slice(first, last + 1));
+    const floor = Math.min(1, ...highs) / 4;
+    const ceiling = Math.max(1, ...lows) * 16;
+    const low = Math.max(Math.min(...lows, 0.5), floor);
+    const high = Math.max(Math.min(Math.max(...highs, 2), ceiling), ...levels.map((level) => 1.1 * level.value));
+    return [2 ** Math.floor(Math.log2(low)), 2 ** Math.ceil(Math.log2(high))];
   };
 }
 
-function typicalAndLast(values) {
+function typicalAndLast(withGaps) {
+  const values = withGaps.filter((value) => value !== null);
   return values.length ? [values.toSorted((a, b) => a - b)[values.length >> 1], values.at(-1)] : [];
 }
 

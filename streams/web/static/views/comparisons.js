@@ -24,7 +24,9 @@ function row(experiment, comparison, isChosen) {
   const link = linkTo(experiment, comparison);
   return html`
     <tr>
-      <th scope="row"><a class="name" href=${link} aria-current=${isChosen ? "true" : nothing}>${title(comparison)}</a></th>
+      <th scope="row">
+        <a class="name" href=${link} aria-current=${isChosen ? "true" : nothing}>${title(comparison)}</a>
+      </th>
       <td>${badge(state)}</td>
       <td>${number(counts.treatment)}</td>
       <td>${expected === null ? "" : number(expected)}</td>
@@ -36,13 +38,14 @@ function row(experiment, comparison, isChosen) {
 
 export function headline({ scope, counts, expected, ratio, p_value, alpha, since_the_stop }, settings) {
   const { baseline, control, count } = settings;
+  const factor = scope === "since_onset" && expected && counts.treatment / expected;
   const basis = baseline ? `at the ceiling of ${baseline}` : `from ${number(counts.control)} in ${control}`;
   return html`
     <dl class="tiles">
       ${tile(SEEN[scope], number(counts.treatment), count === "units" ? "units with an event" : "events")}
       ${tile("Expected", expected === null ? "–" : number(expected), basis)}
       ${ratio ? tile("Rate ratio", range(ratio), ratioScope(settings)) : nothing}
-      ${scope === "since_onset" && expected ? tile("Times as many", number(counts.treatment / expected), "a rough estimate") : nothing}
+      ${factor ? tile("Times as many", number(factor), "a rough estimate") : nothing}
       ${tile("p-value", pValue(p_value), `the threshold is ${significant(alpha)}`)}
     </dl>
     ${since_the_stop ? html`<p class="faint">${since_the_stop}</p>` : nothing}

@@ -12,8 +12,6 @@ import { stops } from "./stops.js";
 export function experiment({ report, chart, overview }) {
   const { status, tags, notices, comparisons } = report;
   const chosen = chosenComparison();
-  const isCharted = chart?.arm === chosen.arm && chart.metric === chosen.metric;
-  const charts = html`<armwatch-charts .chart=${isCharted ? chart : null}></armwatch-charts>`;
   return html`
     <div class="heading"><h2 class="name">${status.experiment}</h2>${badges(tags)}</div>
     <p class="faint">Run ${status.run}${earlierStops(status)} · ${progress(status)}</p>
@@ -23,12 +21,17 @@ export function experiment({ report, chart, overview }) {
     ${comparisons.length > 1 ? comparisonTable(report, chosen) : nothing}
     <section class="card">
       <h3 class="name">${title(chosen)}</h3>
-      ${chosen.has_events ? headline(chosen, status.settings) : html`<p class="faint">No event has been counted yet.</p>`}
-      ${chosen.has_events ? keyed(`${status.run} ${title(chosen)}`, charts) : nothing}
+      ${chosen.has_events ? figures(status, chosen, chart) : html`<p class="faint">No event has been counted yet.</p>`}
     </section>
     <div class="cards">${splitCard(report)}${settingsCard(status)}${counting(status)}</div>
     ${history(report)}
   `;
+}
+
+function figures({ run, settings }, comparison, chart) {
+  const isCharted = chart?.arm === comparison.arm && chart.metric === comparison.metric;
+  const charts = html`<armwatch-charts .chart=${isCharted ? chart : null}></armwatch-charts>`;
+  return html`${headline(comparison, settings)}${keyed(`${run} ${title(comparison)}`, charts)}`;
 }
 
 function earlierStops({ earlier_stops }) {
@@ -41,7 +44,8 @@ function progress({ as_of }) {
 }
 
 function notice({ tone, heading, lines }) {
-  const line = ({ text, code }) => html`<p>${prose(text)} ${code ? html`<code class="faint">${code}</code>` : nothing}</p>`;
+  const line = ({ text, code }) =>
+    html`<p>${prose(text)} ${code ? html`<code class="faint">${code}</code>` : nothing}</p>`;
   return html`<section class="notice ${tone}"><h3>${heading}</h3>${lines.map(line)}</section>`;
 }
 

@@ -13,5 +13,7 @@ function run({ run, entries }) {
 }
 
 function entry([time, kind, text]) {
-  return html`<li class=${kind}><time class="faint" datetime=${time}>${moment(time)}</time><span>${prose(text)}</span></li>`;
+  return html`
+    <li class=${kind}><time class="faint" datetime=${time}>${moment(time)}</time><span>${prose(text)}</span></li>
+  `;
 }

@@ -56,5 +56,6 @@ function ending({ rows, matching, experiments, most_rows }) {
 
 function readAndRejected({ read, rejected }) {
   const total = Object.values(rejected).reduce((sum, count) => sum + count, 0);
-  return html`<span class="faint">${number(read)} read, <span class=${total ? "error" : ""}>${number(total)} rejected</span></span>`;
+  const rejects = html`<span class=${total ? "error" : ""}>${number(total)} rejected</span>`;
+  return html`<span class="faint">${number(read)} read, ${rejects}</span>`;
 }

@@ -34,7 +34,8 @@ function header({ overview, locked, signingIn }) {
 function alarms({ overview, trouble, heardAt }) {
   const age = heardAt ? ` What you see is from ${moment(heardAt)}.` : "";
   const lines = trouble ? [`Stale: ${trouble}.${age}`] : (overview?.deployment.alarms ?? []).map(sentence);
-  return html`<div id="trouble" role="alert" ?hidden=${!lines.length}>${lines.map((line) => html`<p>${prose(line)}</p>`)}</div>`;
+  const paragraphs = lines.map((line) => html`<p>${prose(line)}</p>`);
+  return html`<div id="trouble" role="alert" ?hidden=${!lines.length}>${paragraphs}</div>`;
 }
 
 function columns(state) {

@@ -4,7 +4,10 @@ import { html, nothing } from "../lit.js";
 
 export const badge = (tag) => html`<span class="badge ${tag}">${tag}</span>`;
 export const badges = (tags) => html`<span class="badges">${tags.map(badge)}</span>`;
-export const when = (time) => html`<time datetime=${time}>${moment(time)}</time> <span class="faint">(${ago(time)})</span>`;
+
+export function when(time) {
+  return html`<time datetime=${time}>${moment(time)}</time> <span class="faint">(${ago(time)})</span>`;
+}
 
 // Sentences from the server put commands and keys in backticks.
 export const prose = (text) => text.split(/`([^`]+)`/).map((part, at) => (at % 2 ? html`<code>${part}</code>` : part));

@@ -16,7 +16,7 @@ export function pipeline({ name, topics, read, rejected, ignored, unwatched, as_
       recent records.
     </p>
   `;
-  const whoIsUnwatched = html`<p class="faint">Lately, events came for these undeclared experiments: ${unwatched.join(", ")}.</p>`;
+  const whoIsUnwatched = html`<p class="faint">Undeclared, with recent events: ${unwatched.join(", ")}.</p>`;
   return html`
     <h2>Pipeline</h2>
     <section class="card">${summary}</section>
@@ -33,7 +33,7 @@ function reasons(counts) {
 }
 
 export function firstSteps({ read }) {
-  const unusable = html`<p><b>Records have been read, but none belongs to a watched experiment.</b> The reasons are below.</p>`;
+  const unusable = html`<p><b>Records have been read, but none belongs to a watched experiment.</b> See below.</p>`;
   return html`
     <h2>No experiments yet</h2>
     <section class="card">

@@ -19,7 +19,8 @@ function control(report, { can_write, writes_enabled }) {
     return html`<button @click=${open}>Resume…</button>${keyed(report.status.run, dialog(report))}`;
   }
   if (writes_enabled) return html`<button @click=${() => update({ signingIn: true })}>Sign in to resume</button>`;
-  return html`<p class="faint">Once it is mended: <code>armwatch experiments resume ${report.shell_name} --reason …</code></p>`;
+  const command = `armwatch experiments resume ${report.shell_name} --reason …`;
+  return html`<p class="faint">Once it is mended: <code>${command}</code></p>`;
 }
 
 function dialog({ status, can_restore }) {

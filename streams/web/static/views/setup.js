@@ -8,14 +8,14 @@ const COLOURS = 5; // for treatments, in parts.css
 export function splitCard({ status, split, steps }) {
   const { settings, enrolment } = status;
   if (settings.baseline) {
-    return card("Baseline", html`<p>There is no control. Events may not exceed a rate of <b>${settings.baseline}</b>.</p>`);
+    return card("Baseline", html`<p>There is no control. The ceiling is <b>${settings.baseline}</b>.</p>`);
   }
-  const source = settings.assignment === "exposures" ? "As the latest exposures show." : "As declared. The flag must match it.";
+  const isObserved = settings.assignment === "exposures";
   return card(
     "Split",
     html`
       ${split.length ? bar(split, settings.control) : html`<p>No unit has been enrolled yet.</p>`}
-      <p class="faint">${source}</p>
+      <p class="faint">${isObserved ? "As the latest exposures show." : "As declared. The flag must match it."}</p>
       ${steps.length ? html`<ol class="steps" aria-label="Ramp">${steps.map(step)}</ol>` : nothing}
       ${enrolment ? enrolmentFacts(enrolment) : nothing}
     `,
@@ -26,7 +26,8 @@ function bar(shares, control) {
   const colour = (arm, at) => (arm === control ? "control" : `arm-${(at + COLOURS - 1) % COLOURS}`);
   const before = (at) => shares.slice(0, at).reduce((sum, [, share]) => sum + share, 0);
   const part = ([arm, share], at) => svg`<rect class=${colour(arm, at)} x=${before(at)} width=${share} height="1"/>`;
-  const key = ([arm, share], at) => html`<span class="key ${colour(arm, at)}"><span class="name">${arm}</span> <b>${percent(share)}</b></span>`;
+  const key = ([arm, share], at) =>
+    html`<span class="key ${colour(arm, at)}"><span class="name">${arm}</span> <b>${percent(share)}</b></span>`;
   return html`
     <svg class="bar" viewBox="0 0 1 1" preserveAspectRatio="none" aria-hidden="true">${shares.map(part)}</svg>
     <p class="keys">${shares.map(key)}</p>
@@ -34,7 +35,8 @@ function bar(shares, control) {
 }
 
 function step({ start, label, in_force }) {
-  return html`<li aria-current=${in_force ? "step" : nothing}><span>${start ? moment(start).slice(0, 16) : "At first"}</span><span>${label}</span></li>`;
+  const from = start ? moment(start).slice(0, 16) : "At first";
+  return html`<li aria-current=${in_force ? "step" : nothing}><span>${from}</span><span>${label}</span></li>`;
 }
 
 function enrolmentFacts({ units, joined, matched, waiting, reshuffles }) {

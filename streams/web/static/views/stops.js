@@ -20,8 +20,8 @@ function stop({ time, shadow, headline, reason, handling }, actions) {
       <h3>${shadow ? "Would have stopped" : "Stopped"} at ${when(time)}</h3>
       <p class="headline">${headline}</p>
       <p class="flag ${tone(handling)}">${prose(handling.message)}</p>
-      <p class="faint">${reason}</p>
       ${own.length ? html`<ul class="outcomes" aria-label="Actions">${own.map(outcome)}</ul>` : nothing}
+      <p class="faint">${reason}</p>
     </article>
   `;
 }
