@@ -92,10 +92,11 @@ class Switch(BaseAction, kw_only=True):
             state = self.read(flag)
             if digest(state.rules) != receipt["rules"]:
                 raise changed_since(flag)
-            if not state.on:
-                if receipt.get("revision") and receipt["revision"] != self.revision(flag, state):
-                    raise changed_since(flag)
-                self._turn_and_read(flag, True, "armwatch: the experiment was resumed")
+            if state.on:
+                return f"{flag} is already on in {self.environment}"
+            if receipt.get("revision") and receipt["revision"] != self.revision(flag, state):
+                raise changed_since(flag)
+            self._turn_and_read(flag, True, "armwatch: the experiment was resumed")
         return f"{flag} is on again in {self.environment}"
 
     def _turn_and_read(self, flag: str, on: bool, why: str) -> FlagState:

@@ -42,8 +42,8 @@ def test_a_stop_turns_the_flag_off_and_a_restore_on_and_both_can_be_repeated(ser
     receipt = stored(action.on_stop(stop).receipt)
     assert (service.on, action.is_served("f", stop.decision), action.shares(settings_of())) == (False, False, None)
     assert action.on_stop(dataclasses.replace(stop, receipt=receipt)).receipt == receipt
-    for _ in range(2):
-        assert action.restore("f", [receipt]) == "f is on again in production"
+    assert action.restore("f", [receipt]) == "f is on again in production"
+    assert action.restore("f", [receipt]) == "f is already on in production"
     assert (service.on, service.version) == (True, 3)
 
 

@@ -1,0 +1,33 @@
+import json
+
+from tests.actions.receiver import serving
+from tests.actions.services import TOKEN, GrowthBook, LaunchDarkly
+from tests.rig import traffic, wait_for
+
+
+def test_act_turns_off_and_restores_a_service_s_flag_and_pages_with_the_reason_for_a_refusal(rig, monkeypatch):
+    launchdarkly, growthbook = LaunchDarkly(), GrowthBook()
+    growthbook.needs_approval = True
+    monkeypatch.setenv("TOKEN", TOKEN)
+    monkeypatch.setenv("KEY", "R" * 32)
+    config = '[experiments.x]\nflag = "f"\nsettle = "0s"\nactions = ["launchdarkly", "growthbook", "page"]\n'
+    for service in launchdarkly, growthbook:
+        url, _ = rig.enter_context(serving(service))
+        config += f'[actions.{service.kind}]\ntype = "{service.kind}"\nurl = "{url}"\ntoken_env = "TOKEN"\n'
+    url, pages = rig.enter_context(serving(lambda _: (202,)))
+    rig.configure(f'{config}[actions.page]\ntype = "pagerduty"\nurl = "{url}"\nrouting_key_env = "KEY"\n')
+    rig.create_topic(partitions=1)
+    assert "serves control 95%, treatment 5%" in rig.cli("check", code=1).stderr
+
+    rig.produce(traffic({"x": 5}, 100))
+    rig.worker()
+    act = rig.start("act")
+    rig.wait_for_log(act, "Approval is required")
+    wait_for(lambda: pages and not launchdarkly.on, "the page, and the flag to go off")
+    assert json.loads(pages[0].body)["dedup_key"] == rig.read("decisions")[0]["id"]
+
+    rig.cli("experiments", "resume", "x", "--reason", "Mended", "--restore")
+    wait_for(lambda: launchdarkly.on, "the flag to come back")
+    states = {each["action"]: each["state"] for each in rig.read("actions") if each["purpose"] == "stop"}
+    assert states == {"launchdarkly": "done", "growthbook": "failed", "page": "done"}
+    assert TOKEN not in rig.logs[act].read_text() + str(rig.read("actions"))
