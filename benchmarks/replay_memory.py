@@ -72,9 +72,9 @@ def measure(broker: str, topic: str, shape: str, flags: list[str]) -> str:
             raise SystemExit("replay failed")
         result = json.loads(output.read_text())
     counted = sum(sum(each["counts"].values()) for status in result["status"] for each in status["comparisons"])
-    peak_mb = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    peak_mib = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     cpu_s = usage.ru_utime + usage.ru_stime
-    return f"{result['read']} records, {counted} events counted: at most {peak_mb:.0f} MB, {cpu_s:.0f} s of CPU"
+    return f"{result['read']} records, {counted} events counted: at most {peak_mib:.0f} MiB, {cpu_s:.0f} s of CPU"
 
 
 def main() -> None:

@@ -61,10 +61,10 @@ class Analysis:
         pauses = 0
 
         def note_pause() -> None:
-            # Each item is admitted and then counted, and the shard pauses about once in POP_EVENTS of either.
+            # For each POP_EVENTS items, the shard pauses once as it admits them, and up to twice as it counts them.
             nonlocal pauses
             pauses += 1
-            on_progress(min(pauses * POP_EVENTS / (2 * self._items + 1), 1))
+            on_progress(min(pauses * POP_EVENTS / (3 * self._items + 1), 1))
 
         self._fold(self._declarations)
         marks = {**topics, _DEFINITIONS: Watermarks("", [0], [self._declarations.end])}
