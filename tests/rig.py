@@ -68,7 +68,8 @@ def essence(decisions):
 class Rig(ExitStack):
     def __init__(self, broker, folder, connection=None, name=None):
         super().__init__()
-        self.broker, self.folder = broker, folder
+        self.broker = broker
+        self.folder = folder
         self.name = name or f"t{uuid.uuid4().hex[:8]}"
         self.topic = f"{self.name}-events"
         self.cluster = Cluster(connection or Connection(broker), self.name)
@@ -77,11 +78,14 @@ class Rig(ExitStack):
         self.logs = {}
         if os.environ.get("ARMWATCH_TEST_BROKER") == broker:
             self.callback(self._delete_topics)
-        self._producer, self._follower, self._view = None, None, StatusView()
+        self._producer = None
+        self._follower = None
+        self._view = StatusView()
 
     def __exit__(self, kind, *details):
-        for path in self.logs.values() if kind else ():
-            print(f"--- {path.name}\n{path.read_text()[-3000:]}")
+        if kind:
+            for path in self.logs.values():
+                print(f"--- {path.name}\n{path.read_text()[-3000:]}")
         return super().__exit__(kind, *details)
 
     def _delete_topics(self):
@@ -119,7 +123,8 @@ class Rig(ExitStack):
         wait_for(lambda: self.logs[process].read_text().count(text) >= count, f"{text!r} in the log")
 
     def create_topic(self, topic=None, partitions=8, **settings):
-        topic, settings = topic or self.topic, {key.replace("_", "."): value for key, value in settings.items()}
+        topic = topic or self.topic
+        settings = {key.replace("_", "."): value for key, value in settings.items()}
         self.cluster.admin.create_topics([NewTopic(topic, partitions, config=settings)])[topic].result()
         wait_for(lambda: self.watermarks(topic), f"the leaders of {topic}")
 
@@ -132,7 +137,9 @@ class Rig(ExitStack):
     def produce(self, events, topic=None, producer=None, **options):
         if self._producer is None:
             self._producer = self.cluster.producer({"message.timeout.ms": 0})
-        producer, errors = self._producer if producer is None else producer, []
+        if producer is None:
+            producer = self._producer
+        errors = []
         for event in events:
             key = f"{event['experiment']}:{event['arm']}" if isinstance(event, dict) and "arm" in event else None
             value = orjson.dumps(event) if isinstance(event, dict) else event
@@ -146,7 +153,7 @@ class Rig(ExitStack):
 
     def read(self, kind):
         batches = read_topics(self.cluster, [self.cluster.topic(kind)])
-        return [orjson.loads(value) for records in batches for value in records.values]
+        return [orjson.loads(value) for records in batches for value in records.values if value]
 
     def statuses(self):
         if self._follower is None:
