@@ -2,8 +2,8 @@
 
 The arm that may have died is the quiet one, and the other is the loud one. Loud events that no quiet event has
 followed are unanswered. Their own times show how many quiet events have been missed, at the quiet arm's median
-pace. After 8 they begin to be doubted, or from the first if the guard is eager. After 15 it is a silence, and they
-stay in doubt until quiet events turn up that are dated in it.
+pace. After 8 they begin to be doubted, or from the first if the guard is eager, and after 15 all of them are. If that
+lasts for a lateness it is a silence, and they stay in doubt until quiet events turn up that are dated in it.
 """
 
 import math
@@ -96,15 +96,13 @@ def _spells(states: Sequence[SilenceState], feeds: Feeds) -> _Spells:
     usual_gap_us, usual_size = _advance_pace(states, feeds, judged).T
     missed = span_us[judged] * math.log(2) * usual_size / usual_gap_us  # a median gap is ln 2 of the mean
     odds, unanswered = feeds.odds[judged], size[judged]
-    silent = (missed >= _MISSED_FOR_SILENCE) & (unanswered >= _UNANSWERED_FOR_SILENCE * odds)
-    silent &= span_us[judged] >= feeds.lateness_us[segments.numbers[judged]]
+    is_plain = (missed >= _MISSED_FOR_SILENCE) & (unanswered >= _UNANSWERED_FOR_SILENCE * odds)
     is_doubted = feeds.is_eager | (missed >= _MISSED_FOR_DOUBT)
+    estimate = np.minimum(unanswered, odds * (usual_size + missed)) * is_doubted
 
     spells = _Spells(size, first, np.zeros(len(size), bool), np.zeros(len(size)))
-    spells.is_silent[judged] = silent
-    spells.doubt[judged] = np.where(
-        silent, unanswered, np.minimum(unanswered, odds * (usual_size + missed)) * is_doubted
-    )
+    spells.doubt[judged] = np.where(is_plain, unanswered, estimate)
+    spells.is_silent[judged] = is_plain & (span_us[judged] >= feeds.lateness_us[segments.numbers[judged]])
     return spells
 
 
