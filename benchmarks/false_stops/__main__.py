@@ -65,14 +65,16 @@ def _saturation(runs: int) -> Rows:
 
 def _clearing(runs: int) -> Rows:
     yield ["Cleared, with `tolerance = 0.25`", "At any time", "At the end"]
-    for scenario in clearing.HARMLESS, *clearing.AT_THE_TOLERANCE, *clearing.DEAD_FEEDS, clearing.DEAD_AND_SMALL:
+    dead = *clearing.DEAD_FEEDS, clearing.DEAD_AND_SMALL, clearing.DEAD_ONCE_CLEARED
+    for scenario in clearing.HARMLESS, *clearing.AT_THE_TOLERANCE, *dead:
         yield [scenario.name, *(f"{count / runs:.1%}" for count in clearing.cleared(scenario, runs))]
 
 
 def _clean(runs: int) -> Rows:
-    yield ["Stops on clean data that no guard moves", *_RULES]
-    for harm in 1.5, 2, 5, 20:
-        yield [f"×{harm:g}", *(f"{stops.unmoved_by_guards(rule, harm, runs) / runs:.1%}" for rule in rules.NAMES)]
+    harms = 1.5, 2, 5, 20
+    yield ["Stops on clean data that no guard moves", *(f"×{harm:g}" for harm in harms)]
+    for rule in "poisson", "conditional":
+        yield [f"`{rule}`", *(f"{stops.unmoved_by_guards(rule, harm, runs):.1%}" for harm in harms)]
 
 
 TABLES: dict[str, tuple[Callable[[int], Rows], int]] = {

@@ -54,6 +54,9 @@ DEAD_FEEDS = [
     Scenario("×1.25; its feed dies after 15 events", partial(_treatment_dies, after=15), harm=_AT_TOLERANCE),
     Scenario("×1.25; its feed dies after 300 events", partial(_treatment_dies, after=300), harm=_AT_TOLERANCE),
 ]
+DEAD_ONCE_CLEARED = Scenario(
+    "equal arms; its feed dies after 1,500 events", partial(_treatment_dies, after=1500), harm=1
+)
 DEAD_AND_SMALL = Scenario(
     "×1.25 at 95/5; its feed dies after 50 events",
     partial(_treatment_dies, after=50, share=0.05),

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from benchmarks.false_stops.traffic import TREATMENT, Scenario, Traffic, two_arms
+import monitor
+from benchmarks.false_stops.traffic import TREATMENT, Scenario, Traffic, one_a_second
 from benchmarks.false_stops.trials import run_all
 from monitor import rules
 
@@ -44,14 +45,17 @@ def first_crossing(run: Traffic, rule: rules.Rule) -> int | None:
     return int(crossings[0]) + 1 if len(crossings) else None
 
 
-def unmoved_by_guards(rule: str, harm: float, runs: int, seed: int = 0) -> int:
-    """How many runs on clean data stop at the very event at which the rule alone would."""
-    clean = Scenario("clean", lambda rng, harm: two_arms(rng, harm, rate=1, end=1500))
-    unmoved = 0
-    for batch in batches(clean, harm, runs, seed):
-        for run, stop in run_all(clean, batch, {"rule": rule}).stops.items():
-            unmoved += sum(stop.counts.values()) == first_crossing(batch[run], rules.named(rule))
-    return unmoved
+def unmoved_by_guards(rule: str, harm: float, runs: int) -> float:
+    """Of the runs on clean data that the rule alone would stop, the part that the engine stops at that very event."""
+    (enough,) = monitor.events_to_stop(harm, [0.99], rule=rule)
+    clean = Scenario("clean", lambda rng, harm: one_a_second(rng, (enough, harm)))
+    is_unmoved = []
+    for batch in batches(clean, harm, runs, seed=0):
+        stops = run_all(clean, batch, {"rule": rule}).stops
+        for index, run in enumerate(batch):
+            if crossing := first_crossing(run, rules.named(rule)):
+                is_unmoved.append(index in stops and sum(stops[index].counts.values()) == crossing)
+    return float(np.mean(is_unmoved))
 
 
 def batches(scenario: Scenario, harm: float, runs: int, seed: int) -> Iterator[list[Traffic]]:

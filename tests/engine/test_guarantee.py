@@ -68,7 +68,7 @@ def test_onset_catches_tripled_harm_after_20_000_healthy_events_ten_times_sooner
 
 @pytest.mark.parametrize("rule", ["poisson", "conditional"])
 def test_on_clean_data_the_guards_move_at_most_two_stops_in_a_hundred(rule):
-    assert unmoved_by_guards(rule, harm=2, runs=300) >= 294
+    assert unmoved_by_guards(rule, harm=2, runs=300) >= 0.98
 
 
 def test_harm_in_a_saturated_population_is_caught_only_with_renew():

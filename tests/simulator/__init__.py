@@ -95,11 +95,7 @@ def _outcome(driver):
     """Every field of the decisions and of the last statuses, by its path."""
     found = dict(_leaves({"decision": {each["id"]: each for each in driver.decisions}, "status": driver.statuses}))
     # A status is sent only when it has news, so these two depend on when the last commit with news was made.
-    return {
-        path: value
-        for path, value in found.items()
-        if not path.endswith((".as_of", ".enrolment.joined", ".onset.time"))
-    }
+    return {path: value for path, value in found.items() if not path.endswith((".as_of", ".enrolment.joined"))}
 
 
 def _leaves(value, path=""):
