@@ -82,7 +82,7 @@ def test_check_measures_a_join_and_names_each_way_in_which_it_is_set_up_wrongly(
     assert "only joined events could feed 'exp'" in printed
 
     errors = check(by_exposures, code=1, kind="type", unit="user.uid").stderr
-    assert "sources.seen.kind: `type` gives nothing" in errors
+    assert 'sources.seen.kind: "type" gives nothing' in errors
     assert "did you mean `user.id`" in errors
 
 

@@ -110,6 +110,13 @@ def test_a_wrong_split_that_would_hide_harm_holds_the_run(analyze):
     assert (state, "split_mismatch" in codes) == ("held", True)
 
 
+def test_users_who_keep_their_arm_after_a_declared_step_down_do_not_stop_a_harmless_run(analyze):
+    before = [row | {"kind": "exposure", "time": START_S - 600} for row in HARMLESS]
+    step = {"from": START_S - 300, "arms": {"control": 9, "treatment": 1}}
+    result = analyze([*before, *changed(HARMLESS, kind="adverse")], ramp=[step])
+    assert outcome(result) == ("held", ["split_in_doubt"])
+
+
 def test_clocks_that_say_1970_do_not_put_events_in_the_ramp_s_first_phase(analyze):
     rows = [row | {"time": number} if number % 10 == 0 else row for number, row in enumerate(crashes(1000))]
     step = {"from": START_S - 3600, "arms": {"control": 1, "treatment": 1}}
