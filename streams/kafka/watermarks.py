@@ -86,6 +86,7 @@ class WatermarkReader:
     def __init__(self, cluster: Cluster, topics: list[str]) -> None:
         self._cluster = self._route = cluster
         self._topics = topics
+        self.changes_of_leader = 0
         self._has_just_answered = False
         self._shapes: dict[str, Shape] = {}
         self._epochs: dict[Source, int] = {}
@@ -165,6 +166,7 @@ class WatermarkReader:
                 moved |= {(topic, at): now for at, now in enumerate(shape.leaders) if now != last.leaders[at]}
             self._shapes[topic] = shape
         if moved:
+            self.changes_of_leader += 1
             # Our own client keeps to the old leader for as long as that answers, and so may the producers.
             witness = self._cluster.fresh(next(iter(moved.values())))
             self._note_epochs(_ask(witness, list(moved), _LATEST, _PROMPT_ANSWER_S))

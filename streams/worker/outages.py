@@ -12,6 +12,7 @@ log = logging.getLogger(__name__)
 
 OUTAGE_S = 5.0
 """Kafka is out when it has kept us waiting this long."""
+_HANDOVER_S = 15.0  # even a clean change of leader can keep a producer waiting for about 10 s
 _AFRESH_EVERY_S = 4.0
 _TICK_S = 0.25
 
@@ -45,13 +46,15 @@ class OutageWatch:
         self._grace_us = grace_us
         self._asking_since_s: float | None = None
         self._afresh_due_s = 0.0
+        self._changes_of_leader = 0
+        self._handover_ends_s: float | None = None
         self._has_read = False
         self._is_out = False
         self.grace_ends_us = 0
         """On the monotonic clock."""
 
     def survey(self, confirm: bool) -> Survey | None:
-        """None if Kafka did not answer, but may yet do so in good time."""
+        """None if there is to be no cut just now, although Kafka is not out."""
         if self._asking_since_s is None:
             self._asking_since_s = self._clock.now_s
         since_s = self._asking_since_s
@@ -68,7 +71,7 @@ class OutageWatch:
         self._has_read = True
         self._asking_since_s = None
         self._note_recovery()
-        return survey
+        return None if self._is_in_handover() else survey
 
     def note_outage(self, cause: str) -> None:
         if not self._is_out:
@@ -83,6 +86,16 @@ class OutageWatch:
         finally:
             self._afresh_due_s = self._clock.now_s + _AFRESH_EVERY_S
         return Survey(topics, [], is_unanimous)
+
+    def _is_in_handover(self) -> bool:
+        """A short pause after a clean change of leader. Like the grace, which replaces it, it is not extended."""
+        has_changed = self._reader.changes_of_leader != self._changes_of_leader
+        self._changes_of_leader = self._reader.changes_of_leader
+        if has_changed and self._handover_ends_s is None:
+            self._handover_ends_s = self._clock.now_s + min(_HANDOVER_S, self._grace_us / 1e6)
+        if monotonic_us() < self.grace_ends_us or self._clock.now_s >= (self._handover_ends_s or 0):
+            self._handover_ends_s = None
+        return self._handover_ends_s is not None
 
     def _note_recovery(self) -> None:
         if not self._is_out:

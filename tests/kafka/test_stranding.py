@@ -18,23 +18,25 @@ def dead_address():
         yield f"127.0.0.1:{held.getsockname()[1]}"
 
 
-def stranded_at_first(dead_address):
-    """Python that strands the first client that each of these places makes."""
+def stranded_at_first(dead_address, producers):
+    """Python that strands the long-lived clients: so many patient producers, and the first consumer of each kind."""
     return f"""
-import sys
-from streams.kafka import cluster
 from streams.kafka import stranding
+from streams.kafka.cluster import Cluster
 stranding._EVERY_S = stranding._CONNECT_S = 1
-left = {{"Outbox", "CutTimer", "Actor", "Actor._join", "Follower._connect"}}
-settings = cluster.Cluster._settings
-def first_is_dead(self, own):
-    frames = sys._getframe(2), sys._getframe(3)
-    callers = [frame.f_code.co_qualname.removesuffix(".__init__") for frame in frames]
-    if maker := next((each for each in callers if each in left), None):
-        left.remove(maker)
-        return settings(self, own) | {{"bootstrap.servers": {dead_address!r}}}
-    return settings(self, own)
-cluster.Cluster._settings = first_is_dead
+left = ["patient producer"] * {producers} + ["group member", "follower"]
+def kind_of(settings):
+    if settings.get("message.timeout.ms") == 0:
+        return "patient producer"
+    return "group member" if "group.id" in settings else "follower" if "fetch.wait.max.ms" in settings else None
+def dead_at_first(make):
+    def made(cluster, settings=None):
+        if (kind := kind_of(settings or {{}})) in left:
+            left.remove(kind)
+            settings = settings | {{"bootstrap.servers": {dead_address!r}}}
+        return make(cluster, settings)
+    return made
+Cluster.producer, Cluster.consumer = dead_at_first(Cluster.producer), dead_at_first(Cluster.consumer)
 """
 
 
@@ -44,9 +46,9 @@ def test_a_worker_and_act_replace_their_stranded_clients(rig, dead_address):
     rig.create_topic()
     events = traffic({"x": 4}, 200)
     rig.produce(events)
-    worker = rig.worker(before=stranded_at_first(dead_address))
+    worker = rig.worker(before=stranded_at_first(dead_address, producers=2))
     rig.assert_exact(events)
-    act = rig.start("act", before=stranded_at_first(dead_address))
+    act = rig.start("act", before=stranded_at_first(dead_address, producers=1))
     wait_for(lambda: outcomes(rig) == {("x", "flags"): "done"}, "the action")
     for process, clients in (worker, 2), (act, 3):
         assert rig.logs[process].read_text().count("did not reconnect") >= clients

@@ -19,6 +19,7 @@ class Kafka:
     """Each answer takes so many seconds, and is an error or None."""
 
     def __init__(self, monkeypatch):
+        self.changes_of_leader = 0
         self.clock = SimpleNamespace(now_s=0.0)
         self.watch = outages.OutageWatch(self, self.clock, GRACE)
         monkeypatch.setattr(outages, "monotonic_us", lambda: int(self.clock.now_s * SECOND))
@@ -56,6 +57,18 @@ def test_the_grace_runs_from_the_end_of_an_outage_and_of_nothing_less(monkeypatc
     surveys = [kafka.answer(*answer) for answer in answers]
     assert sum(bool(survey and survey.unreadable) for survey in surveys) == notices
     assert kafka.watch.grace_ends_us == (0 if grace_begins_s is None else grace_begins_s * SECOND + GRACE)
+
+
+def test_changes_of_leader_pause_the_cuts_briefly_however_many_they_are_and_not_after_an_outage(monkeypatch):
+    kafka = Kafka(monkeypatch)
+
+    def is_cut_after_a_change(seconds):
+        kafka.changes_of_leader += 1
+        return kafka.answer(seconds) is not None
+
+    assert [is_cut_after_a_change(4) for _ in range(6)] == [False, False, False, False, True, False]
+    assert kafka.watch.grace_ends_us == 0
+    assert is_cut_after_a_change(6)
 
 
 def test_fresh_clients_confirm_a_watermark_only_when_asked_and_not_at_every_cut(monkeypatch):
