@@ -22,7 +22,8 @@ class ResultLog:
         self._quiet_until: dict[tuple[str, str], float] = {}
 
     def note_stops(self, messages: Iterable[Messages]) -> None:
-        for value in (value for each in messages if each.kind == "decisions" for value in each.values):
+        values = [value for each in messages if each.kind == "decisions" for value in each.values]
+        for value in filter(None, values):
             decision = codec.decode(value, Decision)
             log.warning("Stop%s: %s", " (shadow)" if decision.shadow else "", decision.reason)
 
