@@ -219,6 +219,8 @@ def verify(rig, traffic, stops):
         statuses = rig.statuses()
         found = {name: status["comparisons"][0]["counts"] for name, status in statuses.items()}
         errors = {name: (found.get(name), counts) for name, counts in truth.items() if found.get(name) != counts}
+        if errors or not traffic.crashed.keys() <= statuses.keys():
+            return errors or dict(traffic.crashed)
         for name, crashed in traffic.crashed.items():
             enrolment = statuses[name]["enrolment"]
             seen = enrolment["units"], enrolment["matched"], sum(found[name].values()) + enrolment["waiting"]
