@@ -16,7 +16,8 @@ from streams.engine.events import must_not_be_overtaken
 from streams.engine.ordering.clock import Moment
 from streams.engine.ordering.pages import Pages
 from streams.engine.storage.rows import BUFFER, PAGE, Rows
-from streams.model.arrays import Ints, Structs, group_ends
+from streams.model.arrays import Flags, Ints, Structs, group_starts
+from streams.model.time import LONG_AGO, MINUTE
 
 POP_EVENTS = 98_304
 _CUTS_PER_LATENESS = 100  # closer cuts are merged, which bounds the buffer's row however long the lateness
@@ -117,11 +118,14 @@ class ReorderBuffer:
         ]
         if not candidates:
             return
-        slots, latest = _latest_by_slot(due)
+        slots, latest, latest_plausible = _latest_by_slot(due)
         for pages, page, has_waited in candidates:
             events = pages.read(page)
             at = slots.searchsorted(events["slot"]).clip(max=len(slots) - 1)
-            leaves = (slots[at] == events["slot"]) & (events["time"] <= latest[at])
+            # A time far ahead takes only its like with it. Otherwise it would pull control's events ahead of the
+            # treatment's, and those would then come in a row, which looks like the onset of harm.
+            limit = np.where(_is_far_ahead(events), latest[at], latest_plausible[at])
+            leaves = (slots[at] == events["slot"]) & (events["time"] <= limit)
             if not has_waited:
                 leaves &= must_not_be_overtaken(events)
             if leaves.any():
@@ -131,13 +135,22 @@ class ReorderBuffer:
                 yield None
 
 
-def _latest_by_slot(pages: Pages) -> tuple[Ints, Ints]:
-    slots, times = np.empty(0, np.int64), np.empty(0, np.int64)
+def _latest_by_slot(pages: Pages) -> tuple[Ints, Ints, Ints]:
+    """Each slot, its latest time, and its latest that is not far ahead."""
+    parts = []
     for page in pages:
         events = pages.read(page)
-        last = events.take(group_ends(events["slot"]))
-        slots, times = np.append(slots, last["slot"]), np.append(times, last["time"])
-        order = np.lexsort((times, slots))
-        order = order[group_ends(slots[order])]
-        slots, times = slots[order], times[order]
-    return slots, times
+        plausible = np.where(_is_far_ahead(events), LONG_AGO, events["time"])
+        parts.append(_greatest_by_slot(np.array([events["slot"], events["time"], plausible])))
+    joined = np.hstack(parts)
+    slots, latest, latest_plausible = _greatest_by_slot(joined[:, joined[0].argsort()])
+    return slots, latest, latest_plausible
+
+
+def _greatest_by_slot(rows: Ints) -> Ints:
+    """The first row is the slots, in order."""
+    return np.maximum.reduceat(rows, group_starts(rows[0]), axis=1)
+
+
+def _is_far_ahead(events: Structs) -> Flags:
+    return np.asarray(events["time"] > events["arrival"] + MINUTE)
