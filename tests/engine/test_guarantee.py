@@ -90,7 +90,7 @@ def test_an_equal_arm_is_cleared():
     assert clearing.cleared(clearing.HARMLESS, runs=10) == (10, 10)
 
 
-@each_of([clearing.AT_THE_TOLERANCE[0], *clearing.DEAD_FEEDS])
+@each_of([*clearing.AT_THE_TOLERANCE, *clearing.DEAD_FEEDS])
 def test_an_arm_at_the_tolerance_is_not_cleared_even_if_its_feed_dies(scenario):
     ever, _ = clearing.cleared(scenario, runs=20)
     assert ever <= most_by_chance(20)

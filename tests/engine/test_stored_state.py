@@ -1,6 +1,6 @@
-"""`fixtures/state-1.msgpack` is format version 1, as it was written. Never write it again: add one for each version.
+"""`fixtures/state-N.msgpack` is format version N, as it was written. Never write one again: add one for each version.
 
-It holds a shard's rows in mid-work, the log entries that came next, and one stored definition.
+Each holds a shard's rows in mid-work, the log entries that came next, and one stored definition.
 """
 
 import msgspec
@@ -14,9 +14,8 @@ from tests.driver import Driver, event
 from tests.shared import ROOT
 
 
-@pytest.fixture
-def stored():
-    return msgspec.msgpack.decode((ROOT / "tests/fixtures/state-1.msgpack").read_bytes())
+def fixture_of(version):
+    return msgspec.msgpack.decode((ROOT / f"tests/fixtures/state-{version}.msgpack").read_bytes())
 
 
 def open_on(stored_rows):
@@ -26,16 +25,20 @@ def open_on(stored_rows):
     return driver
 
 
-def test_version_1_opens_whole_and_its_work_goes_on(stored):
+def runs_of(driver):
+    return {
+        name: (status["run"], status["state"], [list(each["counts"].values()) for each in status["comparisons"]])
+        for name, status in driver.statuses.items()
+    }
+
+
+def test_version_1_opens_whole_and_its_work_goes_on():
+    stored = fixture_of(1)
     kinds = {rows.HEAD, rows.ENVELOPE, rows.BUFFER, rows.PAGE, rows.RUN, rows.SEEN_IN_VERSION_1, rows.ENDED}
     assert {key[:1] for key in stored["rows"]} == kinds
     driver = open_on(stored["rows"])
     driver.feed(*map(decode_entry, stored["entries"]))
-    found = {
-        name: (status["run"], status["state"], [list(each["counts"].values()) for each in status["comparisons"]])
-        for name, status in driver.statuses.items()
-    }
-    assert found == {
+    assert runs_of(driver) == {
         "x": (1, "held", [[300, 602], [0, 0]]),
         "stopped": (1, "stopped", [[0, 41]]),
         "harmful": (1, "stopped", [[0, 20]]),
@@ -46,7 +49,8 @@ def test_version_1_opens_whole_and_its_work_goes_on(stored):
     assert decode_definition(stored["definition"]).settings.weights_in(1) == (1, 3)
 
 
-def test_what_version_1_has_seen_is_still_recognised_in_new_records(stored):
+def test_what_version_1_has_seen_is_still_recognised_in_new_records():
+    stored = fixture_of(1)
     driver = open_on(stored["rows"])
     driver.feed(*map(decode_entry, stored["entries"]))
     driver.logs = {
@@ -60,6 +64,23 @@ def test_what_version_1_has_seen_is_still_recognised_in_new_records(stored):
     driver.settle(event("control", 99, id="c0", metric="crash"), event("control", 99, unit="c1", metric="crash"))
     assert driver.status["ignored"] == {"duplicate": 2, "repeat": 2}
     assert [shard_of(name, 8) for name in ("x", "checkout-v2", "é")] == [1, 4, 3]
+
+
+def test_version_2_opens_whole_and_its_work_goes_on():
+    stored = fixture_of(2)
+    assert {key[:1] for key in stored["rows"]} == {bytes([kind]) for kind in b"EIUceghlnoprx"}
+    driver = open_on(stored["rows"])
+    driver.feed(*map(decode_entry, stored["entries"]))
+    assert runs_of(driver) == {
+        "x": (1, "watching", [[27, 25]]),
+        "renewed": (1, "watching", [[70, 70]]),
+        "stopped": (1, "stopped", [[1, 30]]),
+        "harmful": (1, "stopped", [[0, 24]]),
+    }
+    assert driver.status["enrolment"]["units"] == 260
+    assert driver.statuses["renewed"]["ignored"] == {"duplicate": 2, "repeat": 1}
+    assert [each["experiment"] for each in driver.decisions] == ["harmful"]
+    assert decode_definition(stored["definition"]).settings.assignment == "exposures"
 
 
 def test_a_newer_state_is_refused():

@@ -19,13 +19,18 @@ def weigh_clearing(stretch: Stretch) -> None:
     swapped = rules.Ticks(
         segments.starts,
         steps.is_treatment.astype(float),
-        steps.is_control - doubted,
+        steps.is_control.astype(float),
         1 - share,
         stretch.counts.tick_events,
     )
+    if_dead = swapped._replace(treatment=swapped.treatment - doubted)
     at_end = np.zeros(len(share), bool)
     at_end[segments.lasts] = True
-    log_e = bets.advance(rules.Conditional(), Part.CLEARING, stretch.comparisons, swapped, at_end)[segments.lasts]
+    # Only the first is an e-process: a doubted event may be given back at a better share than it was taken at.
+    log_e = np.minimum(
+        bets.advance(rules.Conditional(), Part.CLEARING, stretch.comparisons, swapped, at_end),
+        bets.advance(rules.Conditional(), Part.CLEARING_IF_DEAD, stretch.comparisons, if_dead, at_end),
+    )[segments.lasts]
     counts = stretch.counts.treatment[segments.lasts]
     for test, evidence, count in zip(stretch.tests, log_e.tolist(), counts.tolist(), strict=True):
         is_alive = count - test.comparison.treatment_before_period >= rules.FEWEST_EVENTS_TO_CLEAR

@@ -19,6 +19,8 @@ class Part(StrEnum):
     """The run's rule, on the events as the guards say that they may have been."""
     CLEARING = "c"
     """A bet on control, against harm at the tolerance."""
+    CLEARING_IF_DEAD = "d"
+    """The same, without the control events that a dead treatment feed would explain."""
     BENEFIT = "b"
     """A bet on control, against no effect."""
     SECOND_OPINION = "s"
