@@ -86,6 +86,7 @@ SCENARIOS = [
     Scenario("each device numbers its events from 1", _ids_by_device),
     Scenario("a backlog of a ramp, where 2% of clocks say 1970", _IN_1970, _RAMP, backlog=True),
     Scenario("the same, where 5% are up to an hour slow", _SLOW, _RAMP, backlog=True),
+    Scenario("a live ramp, where 5% are up to an hour fast", _FAST, _RAMP),
     Scenario(
         "50/50 becomes 20/80 undeclared, among returning users",
         Population(steps(0.5, 0.8), sessions=15_000, users=1000, newcomers=0, crashes_name="arm"),
@@ -99,7 +100,6 @@ SCENARIOS = [
 ]
 
 BEYOND_THE_GUARDS = [
-    Scenario("a live ramp, where 5% are up to an hour fast", _FAST, _RAMP),
     Scenario("control dies after 15 events", partial(_control_dies, after=15)),
     Scenario("control dies after 30 events", partial(_control_dies, after=30)),
     Scenario("control dies after 600, with 20 events to a timestamp", _control_dies_on_a_coarse_clock),
