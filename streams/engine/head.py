@@ -8,7 +8,7 @@ from streams.engine.ordering.progress import PendingCut, Progress
 from streams.engine.ordering.topics import Partition, Topic
 from streams.engine.reports import Tallies
 from streams.errors import NewerFormat
-from streams.model.records import Source
+from streams.model.records import SourcePartition
 
 STATE_VERSION = 2
 
@@ -57,7 +57,7 @@ class _PendingCut1(Struct):
 
 
 class _Progress1(Struct):
-    partitions: dict[Source, _Partition1]
+    partitions: dict[SourcePartition, _Partition1]
     topic_ids: dict[str, str]
     highs: dict[str, list[int]]
     pending: list[_PendingCut1]

@@ -10,7 +10,7 @@ from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 from streams.errors import Failure
 from streams.kafka.cluster import TIMEOUT_S, Cluster, explain, is_forbidden
 from streams.kafka.watermarks import describe, high_watermark
-from streams.model.records import Records, Source
+from streams.model.records import Records, SourcePartition
 
 _BATCH = 10_000
 
@@ -20,7 +20,7 @@ class Stalled(Failure):
 
     cause = "its broker is away"
 
-    def __init__(self, sources: Sequence[Source]) -> None:
+    def __init__(self, sources: Sequence[SourcePartition]) -> None:
         names = ", ".join(f"{topic}/{partition}" for topic, partition in sources[:5])
         super().__init__(f"cannot read to the end of {names}: {self.cause}")
         self.sources = sources
@@ -33,7 +33,10 @@ class OpenTransaction(Stalled):
 
 
 def read_ranges(
-    cluster: Cluster, ranges: Mapping[Source, tuple[int, int]], patience_s: float = 4 * TIMEOUT_S, batch: int = _BATCH
+    cluster: Cluster,
+    ranges: Mapping[SourcePartition, tuple[int, int]],
+    patience_s: float = 4 * TIMEOUT_S,
+    batch: int = _BATCH,
 ) -> Generator[Records, None, None]:
     """The committed records of each partition's offsets [start, end), in batches that leave no offset out.
 
@@ -67,10 +70,10 @@ class _Patience:
         self._consumer = consumer
         self._patience_s = patience_s
         self._moved_at = time.monotonic()
-        self._positions: dict[Source, int] = {}
-        self._readable_ends: dict[Source, int] = {}
+        self._positions: dict[SourcePartition, int] = {}
+        self._readable_ends: dict[SourcePartition, int] = {}
 
-    def check(self, polled: list[Message], unfinished: list[Source]) -> None:
+    def check(self, polled: list[Message], unfinished: list[SourcePartition]) -> None:
         for message in polled:
             if (error := message.error()) and error.code() == KafkaError._PARTITION_EOF:
                 self._readable_ends[_source_of(message)] = message.offset() or 0
@@ -95,10 +98,10 @@ def read_topics(cluster: Cluster, topics: list[str], patience_s: float = 4 * TIM
     return read_ranges(cluster, {source: (0, high_watermark(cluster, *source)) for source in sources}, patience_s)
 
 
-def sort_out(polled: list[Message]) -> tuple[dict[Source, list[Message]], dict[Source, int]]:
+def sort_out(polled: list[Message]) -> tuple[dict[SourcePartition, list[Message]], dict[SourcePartition, int]]:
     """The records by partition, and how far each partition has been read, trailing markers included."""
-    messages: dict[Source, list[Message]] = defaultdict(list)
-    reached: dict[Source, int] = {}
+    messages: dict[SourcePartition, list[Message]] = defaultdict(list)
+    reached: dict[SourcePartition, int] = {}
     for message in polled:
         source = _source_of(message)
         error = message.error()
@@ -113,11 +116,11 @@ def sort_out(polled: list[Message]) -> tuple[dict[Source, list[Message]], dict[S
     return messages, reached
 
 
-def _source_of(message: Message) -> Source:
+def _source_of(message: Message) -> SourcePartition:
     return message.topic() or "", message.partition() or 0
 
 
-def _records(source: Source, start: int, end: int, messages: list[Message]) -> Records:
+def _records(source: SourcePartition, start: int, end: int, messages: list[Message]) -> Records:
     return Records(
         *source,
         start,

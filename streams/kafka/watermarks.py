@@ -21,7 +21,7 @@ from streams.errors import Failure
 from streams.kafka.cluster import Cluster, address_of, explain, is_forbidden
 from streams.kafka.limits import excess
 from streams.kafka.trimming import first_stamps
-from streams.model.records import Source
+from streams.model.records import SourcePartition
 
 T = TypeVar("T")
 
@@ -89,7 +89,7 @@ class WatermarkReader:
         self.changes_of_leader = 0
         self._has_just_answered = False
         self._shapes: dict[str, Shape] = {}
-        self._epochs: dict[Source, int] = {}
+        self._epochs: dict[SourcePartition, int] = {}
         # A shard looks at the low end only the first time that it hears of a partition.
         self._low_ends: dict[str, tuple[list[int], int | None]] = {}
 
@@ -136,7 +136,7 @@ class WatermarkReader:
             self._epochs.clear()  # a cluster that was restored from a backup has earlier ones
         return Confirmation(self.read_once(), is_unanimous)
 
-    def _epochs_through(self, route: Cluster) -> dict[Source, int]:
+    def _epochs_through(self, route: Cluster) -> dict[SourcePartition, int]:
         try:
             answers = _ask(route, _sources(self._whole_shapes(route, _ANSWER_S)), _LATEST, _ANSWER_S)
         except Unreadable:
@@ -156,7 +156,7 @@ class WatermarkReader:
 
     def _follow(self, shapes: dict[str, Shape]) -> None:
         """Catch up with topics that are new or have grown, and with partitions that have new leaders."""
-        moved: dict[Source, str | None] = {}
+        moved: dict[SourcePartition, str | None] = {}
         for topic, shape in shapes.items():
             last = self._shapes.get(topic)
             if last is None or (last.topic_id, last.partitions) != (shape.topic_id, shape.partitions):
@@ -171,17 +171,17 @@ class WatermarkReader:
             witness = self._cluster.fresh(next(iter(moved.values())))
             self._note_epochs(_ask(witness, list(moved), _LATEST, _PROMPT_ANSWER_S))
 
-    def _note_epochs(self, answers: dict[Source, _Answer]) -> list[str]:
+    def _note_epochs(self, answers: dict[SourcePartition, _Answer]) -> list[str]:
         """Gives the partitions whose answer came from an earlier leader than one that has been seen."""
         self._epochs |= {source: max(each.epoch, self._epochs.get(source, -1)) for source, each in answers.items()}
         return [f"{topic}/{at}" for (topic, at), each in answers.items() if each.epoch < self._epochs[topic, at]]
 
 
-def _recency(epochs: dict[Source, int]) -> tuple[int, int]:
+def _recency(epochs: dict[SourcePartition, int]) -> tuple[int, int]:
     return len(epochs), sum(epochs.values())
 
 
-def _sources(shapes: dict[str, Shape]) -> list[Source]:
+def _sources(shapes: dict[str, Shape]) -> list[SourcePartition]:
     return [(topic, index) for topic, shape in shapes.items() for index in range(shape.partitions)]
 
 
@@ -223,7 +223,9 @@ def _describe(cluster: Cluster, topics: list[str], timeout_s: float) -> dict[str
     return shapes
 
 
-def _ask(cluster: Cluster, sources: list[Source], which: int, timeout_s: float) -> dict[Source, _Answer]:
+def _ask(
+    cluster: Cluster, sources: list[SourcePartition], which: int, timeout_s: float
+) -> dict[SourcePartition, _Answer]:
     try:
         with cluster.probing() as probe:
             found = probe.offsets_for_times([TopicPartition(*source, which) for source in sources], timeout_s)

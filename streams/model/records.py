@@ -6,7 +6,7 @@ from typing import NamedTuple
 RECORD_BYTES = 8 << 20
 """The largest value that is read, once Kafka has decompressed it."""
 
-Source = tuple[str, int]
+SourcePartition = tuple[str, int]
 """A topic and a partition."""
 
 

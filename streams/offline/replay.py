@@ -15,7 +15,7 @@ from streams.kafka.reading import read_ranges
 from streams.kafka.topics import require
 from streams.kafka.watermarks import WatermarkReader
 from streams.model.definitions import Definition
-from streams.model.records import Source
+from streams.model.records import SourcePartition
 from streams.model.time import Time
 from streams.offline.analysis import definitions_in
 from streams.offline.backtest import PLAIN, Backtest, Request, warn_of_slips
@@ -23,7 +23,7 @@ from streams.offline.result import Result
 
 log = logging.getLogger(__name__)
 
-Ranges = dict[Source, tuple[int, int]]
+Ranges = dict[SourcePartition, tuple[int, int]]
 """The offsets [start, end) of each partition."""
 
 

@@ -10,14 +10,14 @@ import msgspec
 from streams.engine.log import Envelope, Label
 from streams.engine.storage.rows import ENVELOPE, Rows
 from streams.model.arrays import Structs
-from streams.model.records import Source
+from streams.model.records import SourcePartition
 
 _decode_envelope = msgspec.msgpack.Decoder(Envelope).decode
-_decode_key = msgspec.msgpack.Decoder(tuple[int, Source, int, int]).decode
+_decode_key = msgspec.msgpack.Decoder(tuple[int, SourcePartition, int, int]).decode
 
 
 class Arrived(NamedTuple):
-    source: Source
+    source: SourcePartition
     labels: list[Label]
     items: Structs
     is_home: bool
@@ -37,8 +37,8 @@ class _Waiting:
 class Inbox:
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
-        self._by_source: dict[Source, deque[_Waiting]] = {}
-        self._unsaved: dict[int, tuple[Source, _Waiting]] = {}
+        self._by_source: dict[SourcePartition, deque[_Waiting]] = {}
+        self._unsaved: dict[int, tuple[SourcePartition, _Waiting]] = {}
         self._serial = 0
         self.unsaved_bytes = 0
         for fields, key in sorted((_decode_key(key[1:]), key) for key in rows.stored_keys(ENVELOPE)):
@@ -53,11 +53,11 @@ class Inbox:
             self._by_source.setdefault(source, deque()).append(waiting)
             self._hold(source, waiting, envelope)
 
-    def has(self, source: Source, below: int) -> bool:
+    def has(self, source: SourcePartition, below: int) -> bool:
         queue = self._by_source.get(source)
         return bool(queue and queue[0].start < below)
 
-    def take(self, source: Source, below: int) -> Iterator[Arrived]:
+    def take(self, source: SourcePartition, below: int) -> Iterator[Arrived]:
         while self.has(source, below):
             waiting = self._by_source[source][0]
             envelope = self._release(waiting)
@@ -86,7 +86,7 @@ class Inbox:
         self._unsaved.clear()
         self.unsaved_bytes = 0
 
-    def _hold(self, source: Source, waiting: _Waiting, envelope: Envelope) -> None:
+    def _hold(self, source: SourcePartition, waiting: _Waiting, envelope: Envelope) -> None:
         waiting.envelope = envelope
         self._unsaved[waiting.serial] = source, waiting
         self.unsaved_bytes += len(envelope.packed)

@@ -5,7 +5,7 @@ from msgspec import Struct, field
 from streams.engine.log import BriefCut, Cut, Envelope, Watermarks
 from streams.engine.ordering.clock import Clock, Grace, Moment
 from streams.engine.ordering.topics import Topic
-from streams.model.records import Source
+from streams.model.records import SourcePartition
 from streams.model.time import DAY, HOUR, LONG_AGO, SECOND, Time
 
 MOST_PENDING_CUTS = 64
@@ -22,7 +22,7 @@ class PendingCut(Struct, array_like=True):
     moment: Moment
     highs: dict[str, list[int]]
 
-    def high(self, source: Source) -> int:
+    def high(self, source: SourcePartition) -> int:
         topic, partition = source
         highs = self.highs.get(topic, ())
         return highs[partition] if partition < len(highs) else 0
@@ -48,7 +48,7 @@ class Progress(Struct, array_like=True):
             self.topics[envelope.topic] = Topic()
         return self.topics[envelope.topic].receive(envelope)
 
-    def received(self, source: Source) -> int | None:
+    def received(self, source: SourcePartition) -> int | None:
         """None if the shard has not heard of the partition."""
         topic = self.topics.get(source[0])
         partition = topic and topic.partitions.get(source[1])
@@ -103,10 +103,10 @@ class Progress(Struct, array_like=True):
         cut_bytes = 30 + sum(len(name) + 9 * len(highs) for name, highs in self.pending[-1].highs.items())
         return len(self.pending) >= min(MOST_PENDING_CUTS, _MOST_PENDING_BYTES // cut_bytes)
 
-    def lacking(self, cut: PendingCut) -> list[Source]:
+    def lacking(self, cut: PendingCut) -> list[SourcePartition]:
         return [(name, index) for name, highs in cut.highs.items() for index in self.topics[name].lacking(highs)]
 
-    def lagging(self) -> list[Source]:
+    def lagging(self) -> list[SourcePartition]:
         """The partitions that the oldest cut has lacked for long."""
         if self.pending and self.clock.now - self.pending[0].moment.answered >= _LONG_LAG:
             return self.lacking(self.pending[0])
@@ -141,14 +141,14 @@ class Progress(Struct, array_like=True):
     def _is_recreated(self, name: str, marks: Watermarks) -> bool:
         return name in self.topics and self.topics[name].topic_id not in (None, marks.topic_id)
 
-    def _gone_back(self, maker: int, highs: dict[str, list[int]]) -> list[Source]:
+    def _gone_back(self, maker: int, highs: dict[str, list[int]]) -> list[SourcePartition]:
         """Only of a cut that was made after the last one was in the log can this be told."""
         if maker != self.clock.maker and not self.doubts_watermarks:
             return []
         known = highs.keys() & self.topics.keys()
         return [(name, index) for name in sorted(known) for index in self.topics[name].gone_back(highs[name])]
 
-    def _note_trouble(self, unreadable: list[str], doubted: list[Source]) -> None:
+    def _note_trouble(self, unreadable: list[str], doubted: list[SourcePartition]) -> None:
         self.unreadable = [*unreadable, *(f"{name}/{index}" for name, index in doubted)][:_MOST_NAMED]
         self.doubts_watermarks = bool(doubted)
         if self.unreadable:
