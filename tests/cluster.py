@@ -15,12 +15,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from confluent_kafka import KafkaException
 
 from streams.config.kafka import Connection
-from streams.dev.broker import HOST, LocalBroker, free_port, new_cluster_id
+from streams.dev.broker import HOST, QUICK_START, LocalBroker, free_port, new_cluster_id
 from streams.kafka.cluster import Cluster
 from tests.rig import wait_for
 
 NODES = (1, 2, 3)
-_SMALL = ("-Xmx320m", "-XX:TieredStopAtLevel=1")
+_SMALL = ("-Xmx320m", QUICK_START)
 _SETTINGS = {
     "default.replication.factor": "3",
     "min.insync.replicas": "2",

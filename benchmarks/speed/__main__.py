@@ -71,7 +71,9 @@ def main() -> None:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         broker = options.broker
         if not broker:
-            local = LocalBroker(options.data or folder / "kafka", free_port(), _BROKER_SETTINGS)
+            local = LocalBroker(
+                options.data or folder / "kafka", free_port(), _BROKER_SETTINGS, java_options=["-Xmx1g"]
+            )
             broker = stack.enter_context(local).address
         run(options, broker, folder)
 

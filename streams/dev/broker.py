@@ -20,6 +20,8 @@ HOST = "127.0.0.1"
 _START_S = 120
 _STOP_S = 3
 _READY = "Kafka Server started"
+QUICK_START = "-XX:TieredStopAtLevel=1"
+"""Leaves out the optimising compiler, which costs a short-lived broker more than it saves."""
 
 
 class LocalBroker:
@@ -33,7 +35,7 @@ class LocalBroker:
         format_options: Sequence[str] = (),
         *,
         cluster_id: str | None = None,
-        java_options: Sequence[str] = ("-Xmx1g",),
+        java_options: Sequence[str] = ("-Xmx1g", QUICK_START),
     ) -> None:
         self.address = f"{HOST}:{port}"
         self.port = port
@@ -72,7 +74,7 @@ class LocalBroker:
 
     def _format(self, java: list[str], properties: Path) -> None:
         if not (self._folder / "data" / "meta.properties").exists():
-            tool = ["-XX:TieredStopAtLevel=1", "kafka.tools.StorageTool", "format", "-c", str(properties)]
+            tool = [QUICK_START, "kafka.tools.StorageTool", "format", "-c", str(properties)]
             command = [*java, *tool, *self._format_options]
             done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
             if done.returncode:
