@@ -1,5 +1,8 @@
 PYTHON ?= python3
 
+# Tests start hundreds of processes, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test quick lint bench unleash
 
 demo: .venv-demo/installed
