@@ -56,6 +56,11 @@ class Shard:
         return self._progress.is_waiting or any(self._buffers.values())
 
     @property
+    def lag_us(self) -> int:
+        """How long it has been waiting for records that Kafka has."""
+        return self._progress.lag_us
+
+    @property
     def doubts_watermarks(self) -> bool:
         """Whether it needs a cut that is `confirmed`."""
         return self._progress.doubts_watermarks

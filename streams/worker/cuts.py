@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _BUSY_S = 0.1
 _IDLE_S = 0.4
+_BEHIND = 2 * SECOND  # quick cuts would then hasten no decision, and take a sixth of the time that catching up needs
 _WHOLE_EVERY = 3 * SECOND  # a shard passes over brief cuts until it has a whole one of the same maker
 _HEARTBEAT = 10 * SECOND
 _EXPLAIN_EVERY_S = 15.0
@@ -37,6 +38,7 @@ class Demand(NamedTuple):
     """Something in it is waiting for time to pass."""
     confirmation: bool = False
     """It has seen a watermark go back."""
+    lag_us: int = 0
 
 
 class _Sent(NamedTuple):
@@ -105,7 +107,7 @@ class CutTimer:
         )
 
     def _append(self, cut: Cut, demands: Mapping[int, Demand]) -> bool:
-        """Says whether any shard has work in hand."""
+        """Says whether the next cut should come soon."""
         self._sent = {shard: sent for shard, sent in self._sent.items() if shard in demands}
         whole, brief = encode_entry(cut), encode_entry(_brief(cut))
         wanted = [shard for shard, demand in demands.items() if _is_wanted(cut, self._sent.get(shard), demand)]
@@ -121,7 +123,7 @@ class CutTimer:
                 self._sent[shard] = _Sent(cut, cut)
                 records.append(Outgoing(self._cluster.topic("shards"), whole, partition=shard))
         self._deliver(records)
-        return bool(wanted)
+        return any(demands[shard].lag_us < _BEHIND for shard in wanted)
 
     def _deliver(self, records: list[Outgoing]) -> None:
         began_s = self._clock.now_s

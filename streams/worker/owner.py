@@ -111,7 +111,7 @@ class ShardOwner:
             self._uncommitted = batch.done
             if self.demand.cuts and not self._shard.needs_cuts:
                 self._commit_due = 0  # all is counted, so waiting would make the commit no larger
-            self.demand = Demand(self._shard.needs_cuts, self._shard.doubts_watermarks)
+            self.demand = Demand(self._shard.needs_cuts, self._shard.doubts_watermarks, self._shard.lag_us)
             self.lacks_definitions_from = self._shard.lacks_definitions_from
             await self._pause()
 

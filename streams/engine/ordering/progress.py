@@ -106,11 +106,14 @@ class Progress(Struct, array_like=True):
     def lacking(self, cut: PendingCut) -> list[SourcePartition]:
         return [(name, index) for name, highs in cut.highs.items() for index in self.topics[name].lacking(highs)]
 
+    @property
+    def lag_us(self) -> int:
+        """How long the oldest cut has been incomplete."""
+        return self.clock.now - self.pending[0].moment.answered if self.pending else 0
+
     def lagging(self) -> list[SourcePartition]:
         """The partitions that the oldest cut has lacked for long."""
-        if self.pending and self.clock.now - self.pending[0].moment.answered >= _LONG_LAG:
-            return self.lacking(self.pending[0])
-        return []
+        return self.lacking(self.pending[0]) if self.lag_us >= _LONG_LAG else []
 
     @property
     def has_losses(self) -> bool:
