@@ -5,6 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from streams.model.arrays import Flags, Hashes, Ints, Structs, grouping_order
+from streams.model.time import MINUTE
 
 
 class Kind(IntEnum):
@@ -48,6 +49,7 @@ EVENT = np.dtype(
 MIXER = np.uint64(0x9E3779B97F4A7C15)
 """Odd, so that multiplying by it spreads the bits of a hash and loses none."""
 
+_MOST_AHEAD_US = MINUTE
 _AS_WORDS = np.dtype([("route", "<i8"), ("time", "<i8"), ("arrival", "<i8"), ("id", "<u8"), ("unit", "<u8")])
 
 
@@ -69,6 +71,11 @@ def must_not_be_overtaken(events: Structs) -> Flags:
     """Control's events, whose delay would look like harm; and exposures, without which an event finds no arm."""
     may_be_controls = (events["arm"] == CONTROL) | (events["kind"] == Kind.UNREAD)
     return np.asarray(np.where(events["slot"] == JOINING, events["kind"] == Kind.EXPOSURE, may_be_controls))
+
+
+def is_far_ahead(time: Ints, arrival: Ints) -> Flags:
+    """Whether a time is too far past its arrival to be believed."""
+    return np.asarray(time > arrival + _MOST_AHEAD_US)
 
 
 def in_time_order(events: Structs) -> Structs:

@@ -12,12 +12,12 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
-from streams.engine.events import must_not_be_overtaken
+from streams.engine.events import is_far_ahead, must_not_be_overtaken
 from streams.engine.ordering.clock import Moment
 from streams.engine.ordering.pages import Pages
 from streams.engine.storage.rows import BUFFER, PAGE, Rows
-from streams.model.arrays import Flags, Ints, Structs, group_starts
-from streams.model.time import LONG_AGO, MINUTE
+from streams.model.arrays import Ints, Structs, group_starts
+from streams.model.time import LONG_AGO
 
 POP_EVENTS = 98_304
 _CUTS_PER_LATENESS = 100  # closer cuts are merged, which bounds the buffer's row however long the lateness
@@ -124,7 +124,7 @@ class ReorderBuffer:
             at = slots.searchsorted(events["slot"]).clip(max=len(slots) - 1)
             # A time far ahead takes only its like with it. Otherwise it would pull control's events ahead of the
             # treatment's, and those would then come in a row, which looks like the onset of harm.
-            limit = np.where(_is_far_ahead(events), latest[at], latest_plausible[at])
+            limit = np.where(is_far_ahead(events["time"], events["arrival"]), latest[at], latest_plausible[at])
             leaves = (slots[at] == events["slot"]) & (events["time"] <= limit)
             if not has_waited:
                 leaves &= must_not_be_overtaken(events)
@@ -140,7 +140,7 @@ def _latest_by_slot(pages: Pages) -> tuple[Ints, Ints, Ints]:
     parts = []
     for page in pages:
         events = pages.read(page)
-        plausible = np.where(_is_far_ahead(events), LONG_AGO, events["time"])
+        plausible = np.where(is_far_ahead(events["time"], events["arrival"]), LONG_AGO, events["time"])
         parts.append(_greatest_by_slot(np.array([events["slot"], events["time"], plausible])))
     joined = np.hstack(parts)
     slots, latest, latest_plausible = _greatest_by_slot(joined[:, joined[0].argsort()])
@@ -150,7 +150,3 @@ def _latest_by_slot(pages: Pages) -> tuple[Ints, Ints, Ints]:
 def _greatest_by_slot(rows: Ints) -> Ints:
     """The first row is the slots, in order."""
     return np.maximum.reduceat(rows, group_starts(rows[0]), axis=1)
-
-
-def _is_far_ahead(events: Structs) -> Flags:
-    return np.asarray(events["time"] > events["arrival"] + MINUTE)

@@ -7,13 +7,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from streams.engine.events import is_far_ahead
 from streams.engine.log import UNDATED
 from streams.engine.runs.run import Run
 from streams.engine.segments import Segments
 from streams.model.arrays import Flags, Hashes, Ints, Structs
-from streams.model.time import MINUTE
-
-_MOST_AHEAD_US = MINUTE
 
 
 class Events(NamedTuple):
@@ -35,7 +33,7 @@ class Events(NamedTuple):
     def of(cls, table: Structs, runs: Ints, ticks: Ints) -> Self:
         time, arrival, ids, units = (np.ascontiguousarray(table[name]) for name in ("time", "arrival", "id", "unit"))
         kind, arm, metric, phase = (table[name].astype(np.int16) for name in ("kind", "arm", "metric", "written_phase"))
-        moment = np.where(time > arrival + _MOST_AHEAD_US, arrival, time)
+        moment = np.where(is_far_ahead(time, arrival), arrival, time)
         return cls(runs, ticks, time, moment, arrival, ids, units, kind, arm, metric, phase)  # type: ignore[arg-type]
 
     def where(self, rows: Flags | Ints | slice) -> Self:
