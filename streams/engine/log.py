@@ -103,7 +103,7 @@ class Cut(Struct, frozen=True, array_like=True, omit_defaults=True, tag=1):
     """How far every source partition reached, at some moment between `asked` and `answered`.
 
     Those two are on the monotonic clock of `maker`, who must not ask again until this cut is in the log.
-    With anything in `unreadable` or `disagreement` this is no cut, only a notice that says why there is none.
+    With `unreadable`, `disagreement` or `is_handover` this is no cut, only a notice that says why there is none.
     """
 
     maker: int
@@ -120,6 +120,8 @@ class Cut(Struct, frozen=True, array_like=True, omit_defaults=True, tag=1):
     """Whether fresh clients got these watermarks from the current leaders, so that a lower one can be believed."""
     disagreement: str | None = None
     """What the workers do not read alike."""
+    is_handover: bool = False
+    """A partition has a new leader, which its producers may not have found yet."""
 
 
 class BriefCut(Struct, frozen=True, array_like=True, tag=2):

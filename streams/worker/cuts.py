@@ -104,6 +104,7 @@ class CutTimer:
             grace_left_us=max(self._outages.grace_ends_us - answered, 0),
             confirmed=survey.confirmed,
             disagreement=disagreement,
+            is_handover=survey.is_handover,
         )
 
     def _append(self, cut: Cut, demands: Mapping[int, Demand]) -> bool:
@@ -174,4 +175,4 @@ def _outline(cut: Cut) -> object:
     """All that a brief cut cannot say."""
     shapes = {topic: (marks.topic_id, marks.lows) for topic, marks in cut.topics.items()}
     grace_ends = cut.grace_left_us and cut.answered + cut.grace_left_us
-    return shapes, cut.unreadable, cut.disagreement, grace_ends
+    return shapes, cut.unreadable, cut.disagreement, cut.is_handover, grace_ends

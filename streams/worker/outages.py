@@ -32,11 +32,12 @@ class AwakeClock:
 
 
 class Survey(NamedTuple):
-    """Either every watermark, or what is `unreadable`."""
+    """Either every watermark, or why there is to be no cut."""
 
     topics: dict[str, Watermarks]
     unreadable: list[str]
     confirmed: bool = False
+    is_handover: bool = False
 
 
 class OutageWatch:
@@ -54,7 +55,7 @@ class OutageWatch:
         """On the monotonic clock."""
 
     def survey(self, confirm: bool) -> Survey | None:
-        """None if there is to be no cut just now, although Kafka is not out."""
+        """None if Kafka has not answered, but is not yet out."""
         if self._asking_since_s is None:
             self._asking_since_s = self._clock.now_s
         since_s = self._asking_since_s
@@ -71,7 +72,7 @@ class OutageWatch:
         self._has_read = True
         self._asking_since_s = None
         self._note_recovery()
-        return None if self._is_in_handover() else survey
+        return Survey({}, [], is_handover=True) if self._is_in_handover() else survey
 
     def note_outage(self, cause: str) -> None:
         if not self._is_out:

@@ -166,6 +166,29 @@ def test_new_sources_hold_the_runs_only_if_a_backlog_is_partly_read(downtime_s, 
     assert (driver.counts, driver.status["state"]) == ((40, 40), state)
 
 
+@pytest.mark.parametrize(("unread", "state"), [([(EVENTS, 0)], "held"), ([], "watching")])
+def test_removing_a_topic_holds_the_runs_if_its_backlog_is_partly_read(unread, state):
+    driver = Driver("[experiments.x]").settle()
+    driver.publish(*HARM, *BALANCE)
+    driver.deliver(but=unread)
+    cut(driver, 600)
+    driver.reopen()
+    pass_time(driver, 8, topics={DEFINITIONS: driver.make_cut().topics[DEFINITIONS]})
+    assert (driver.status["state"], driver.decisions) == (state, [])
+
+
+def test_a_handover_is_shown_and_is_followed_by_no_grace():
+    driver = Driver()
+    driver.publish(*HARM)
+    driver.deliver()
+    notice(driver, 1, is_handover=True)
+    for _ in range(5):
+        brief(driver, 2)
+    assert (heartbeat(driver)["waiting_for"], driver.statuses) == (["producers to find a partition's new leader"], {})
+    pass_time(driver, 6)
+    assert (heartbeat(driver)["waiting_for"], len(driver.decisions)) == ([], 1)
+
+
 def brief(driver, after, maker=1):
     driver.now += after
     whole = driver.make_cut(maker=maker)

@@ -123,6 +123,7 @@ def test_a_clean_stop_of_a_broker_costs_no_grace_and_too_few_replicas_are_waited
         brokers.shut_down(leader)
         traffic.wait_for_progress()
         assert "Decisions are waiting" not in rig.logs[worker].read_text()
+        assert "producers to find a partition's new leader" in causes_of_waiting(rig)
 
         require_in_sync(3)
         rig.wait_for_log(worker, "Still waiting in")

@@ -64,7 +64,7 @@ def test_changes_of_leader_pause_the_cuts_briefly_however_many_they_are_and_not_
 
     def is_cut_after_a_change(seconds):
         kafka.changes_of_leader += 1
-        return kafka.answer(seconds) is not None
+        return not kafka.answer(seconds).is_handover
 
     assert [is_cut_after_a_change(4) for _ in range(6)] == [False, False, False, False, True, False]
     assert kafka.watch.grace_ends_us == 0

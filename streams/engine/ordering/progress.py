@@ -41,6 +41,9 @@ class Progress(Struct, array_like=True):
     doubts_watermarks: bool = False
     """The last cut went back. Only one that is confirmed can tell lost records from a leader that is out of date."""
     disagreement: str | None = None
+    is_in_handover: bool = False
+    loss: str | None = None
+    """One that the next cut to be completed covers, although that cut does not name its topic."""
 
     def receive(self, envelope: Envelope) -> int:
         """Note an envelope, and give the first of its offsets that is not a repeat."""
@@ -56,6 +59,9 @@ class Progress(Struct, array_like=True):
 
     def note(self, cut: Cut) -> list[str]:
         """Note a cut, and give the topics whose offsets have started over."""
+        self.is_in_handover = cut.is_handover
+        if cut.is_handover:
+            return []
         self.grace.length_us = cut.grace_us
         self.grace.owe(cut.grace_left_us)
         self.disagreement = cut.disagreement
@@ -77,7 +83,7 @@ class Progress(Struct, array_like=True):
         """It is passed over if the whole cut that it rests on was, or if another maker's has come between."""
         names = sorted(name for name, topic in self.topics.items() if topic.highs)
         fits = [len(self.topics[name].highs) for name in names] == [len(highs) for highs in cut.highs]
-        if cut.maker != self.clock.maker or not fits or self.unreadable or self.disagreement:
+        if cut.maker != self.clock.maker or not fits or self._is_paused:
             return
         highs = dict(zip(names, cut.highs, strict=True))
         self._note_trouble([], self._gone_back(cut.maker, highs))
@@ -117,29 +123,37 @@ class Progress(Struct, array_like=True):
 
     @property
     def has_losses(self) -> bool:
-        return any(topic.has_losses for topic in self.topics.values() if topic.highs)
+        return bool(self.loss) or any(topic.has_losses for topic in self.topics.values() if topic.highs)
 
     def complete(self) -> str | None:
         """Drop the oldest cut, which lacks nothing. If it covers lost records, say how they were lost."""
         cut = self.pending.pop(0)
         self.as_of = cut.moment.wall
-        losses = [self.topics[name].take_loss(name, highs) for name, highs in cut.highs.items()]
+        losses = [self.loss, *(self.topics[name].take_loss(name, highs) for name, highs in cut.highs.items())]
+        self.loss = None
         return next(filter(None, losses), None)
 
     @property
     def is_waiting(self) -> bool:
         """Whether more cuts are needed, even if no more records come."""
-        return bool(self.pending or self.unreadable or self.disagreement) or self.grace.ends is not None
+        return bool(self.pending) or self._is_paused or self.grace.ends is not None
 
     def waiting_for(self) -> list[str]:
         """All that is holding decisions up, in words that follow "waiting for"."""
         causes = sorted({what for topic in self.topics.values() if topic.highs for what in topic.held_up})
         if self.disagreement:
             causes.append("the workers to agree")
+        if self.is_in_handover:
+            causes.append("producers to find a partition's new leader")
         if self.grace.ends is not None and not self.unreadable:
             causes.append(f"late producers after an outage (the grace ends at {_to_the_second(self.grace.ends_wall)})")
         partitions = {*self.unreadable, *(f"{name}/{index}" for name, index in self.lagging())}
         return [*causes, *sorted(partitions)][:_MOST_NAMED]
+
+    @property
+    def _is_paused(self) -> bool:
+        """Whether a notice has come since the last cut."""
+        return bool(self.unreadable or self.disagreement or self.is_in_handover)
 
     def _is_recreated(self, name: str, marks: Watermarks) -> bool:
         return name in self.topics and self.topics[name].topic_id not in (None, marks.topic_id)
@@ -158,13 +172,15 @@ class Progress(Struct, array_like=True):
             self.grace.owe(self.grace.length_us)
 
     def _name_topics(self, cut: Cut) -> None:
-        for name in self.topics.keys() - cut.topics.keys():
+        """Partitions are read at their own pace, so a change to a topic in a backlog falls unevenly on the arms."""
+        for name in sorted(self.topics.keys() - cut.topics.keys()):
+            if self._is_in_backlog(name):
+                self.loss = f"topic {name} left the config while its backlog was partly read"
             self._stop_waiting_for(name)
             self.topics[name].unnamed_since = self.topics[name].unnamed_since or cut.wall
         for name, marks in cut.topics.items():
             topic = self.topics.setdefault(name, Topic())
             if len({topic.fingerprint, marks.fingerprint} - {0}) == 2 and self._is_in_backlog(name):
-                # Partitions are read at their own pace, so one arm would be read the old way for longer.
                 topic.flaw = "had its sources changed while its backlog was partly read"
             if topic.name(marks) and marks.whole_since is not None:
                 self.horizon = max(self.horizon, marks.whole_since)
