@@ -6,15 +6,21 @@ At the end every count must be exact, each stop that is due must have been made 
 import argparse
 import bisect
 import random
+import re
 import shutil
 import tempfile
+import threading
 import time
 from collections import Counter, defaultdict
+from contextlib import closing
 from pathlib import Path
+from statistics import median
 
 import orjson
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, ResourceType
 
+from streams.experiments.following import Follower
+from streams.experiments.view import StatusView
 from streams.kafka.reading import read_topics
 from streams.model.time import SECOND, parse_time
 from tests.actions.receiver import receiver
@@ -86,10 +92,14 @@ class Faults:
         self.workers = {state: rig.worker(state) for state in ("a", "b")}
         self.act = rig.start("act")
 
-    def strike(self, fault):
+    def wait_until_ready(self, fault):
         assert all(each.poll() is None for each in [*self.workers.values(), self.act]), "a process exited by itself"
         for worker in self.workers.values():
             self.rig.wait_for_log(worker, "Watching")
+        if fault in BROKER_FAULTS:
+            self.brokers.wait_until_whole()
+
+    def strike(self, fault):
         if fault in BROKER_FAULTS:
             self._strike_brokers(fault)
         elif fault == "kill act":
@@ -139,7 +149,6 @@ class Faults:
 
     def _strike_brokers(self, fault):
         brokers = self.brokers
-        brokers.wait_until_whole()
         if fault == "a rolling restart":
             for node in NODES:
                 brokers.shut_down(node)
@@ -182,12 +191,12 @@ def prepare(rig, url, arguments):
         rig.cluster.admin.incremental_alter_configs([resource])[resource].result()
 
 
-def shuffled_faults(rng):
+def shuffled_faults(rng, only):
     """Dealt like cards, so that every kind comes before any comes much more often than its weight."""
     while True:
         deck = [*BROKER_FAULTS, *(fault for fault, weight in WORKER_FAULTS.items() for _ in range(weight))]
         rng.shuffle(deck)
-        yield from deck
+        yield from (fault for fault in deck if only in (None, fault))
 
 
 class Stops:
@@ -206,9 +215,41 @@ class Stops:
             self.by_id.setdefault(decision["id"], times)
         return list(self.by_id.values())
 
-    def wait_for_progress(self):
-        now = time.time()
-        wait_for(lambda: any(at > now - _WAIT_S / 2 for at, _ in self.times()), "a stop to be acted on", 300)
+    def wait_for_progress(self, since=None):
+        since = since or time.time() - _WAIT_S / 2
+        wait_for(lambda: any(at > since for at, _ in self.times()), "a stop to be acted on", 300)
+
+
+class CausesOfWaiting:
+    """What the heartbeats say as it goes on, since compaction soon removes them."""
+
+    def __init__(self, rig):
+        self._seen = []
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._follow, args=[rig.cluster.fresh()], daemon=True)
+        self._thread.start()
+
+    def close(self):
+        self._stopping.set()
+        self._thread.join()
+
+    def by_fault(self, struck):
+        """For each kind of fault, how many of its strikes were followed by each cause."""
+        found = {(bisect.bisect(struck, at, key=lambda fault: fault[0]), cause) for at, cause in list(self._seen)}
+        counts = defaultdict(Counter)
+        for index, cause in found:
+            if index:
+                counts[struck[index - 1][1]][cause] += 1
+        return counts
+
+    def _follow(self, cluster):
+        view = StatusView()
+        with closing(Follower(cluster, ["heartbeats"])) as follower:
+            while not self._stopping.wait(0.5):
+                follower.feed(view, 0.1)
+                causes = {cause for heartbeat in view.heartbeats() for cause in heartbeat.waiting_for}
+                kinds = {re.sub(r"^[\w.-]+(/\d+)?$", "a partition", cause.partition(" (")[0]) for cause in causes}
+                self._seen += [(time.time(), kind) for kind in kinds]
 
 
 def verify(rig, traffic, stops):
@@ -248,16 +289,22 @@ def verify(rig, traffic, stops):
     print(f"{len(same)} of the {len(due)} that `analyze` makes came at the same event")
 
 
-def print_delays(struck, stops):
+def print_delays(struck, stops, said):
     """Each stop is put down to the last fault that began before it fell due."""
     worst = defaultdict(float)
     for event_at, delivered_at in stops.times():
         if index := bisect.bisect(struck, event_at + _WAIT_S, key=lambda fault: fault[0]):
             fault = struck[index - 1][1]
             worst[fault] = max(worst[fault], delivered_at - event_at)
-    print("Fault, times struck, and the longest time from a decisive event to its webhook:")
-    for fault, count in sorted(Counter(fault for _, fault in struck).items()):
-        print(f"{fault:30} {count:4} {worst[fault]:6.0f} s")
+    resumed = defaultdict(list)
+    for began, fault in struck:
+        resumed[fault].append(min(delivered for at, delivered in stops.times() if at > began) - began)
+    print("Fault; times struck; worst delay from an event to its webhook; median and worst time until stops resumed:")
+    for fault, pauses in sorted(resumed.items()):
+        print(f"{fault:30} {len(pauses):4} {worst[fault]:6.0f} s {median(pauses):6.0f} s {max(pauses):6.0f} s")
+    print("The status said that decisions were waiting for:")
+    for fault, causes in sorted(said.by_fault(struck).items()):
+        print(f"{fault:30}", ", ".join(f"{cause} ({count})" for cause, count in causes.most_common()))
 
 
 def soak(rig, brokers, arguments):
@@ -267,20 +314,22 @@ def soak(rig, brokers, arguments):
     faults, stops = Faults(rig, brokers, rng), Stops(requests)
     traffic = rig.enter_context(TrafficWithExposures(rig))
     stops.wait_for_progress()
+    said = rig.enter_context(closing(CausesOfWaiting(rig)))
     began = time.time()
-    for fault in shuffled_faults(rng):
+    for fault in shuffled_faults(rng, arguments.only):
         if len(struck) == arguments.faults or time.time() - began > arguments.minutes * 60:
             break
         if fault in BROKER_FAULTS and struck and struck[-1][1] not in BROKER_FAULTS:
             stops.wait_for_progress()
+        faults.wait_until_ready(fault)
         struck.append((time.time(), fault))
         print(f"{time.strftime('%X')} fault {len(struck)}: {fault}", flush=True)
         faults.strike(fault)
         if fault in BROKER_FAULTS or rng.random() < 0.4:  # otherwise the next fault strikes during the recovery
             stops.wait_for_progress()
-    stops.wait_for_progress()
+    stops.wait_for_progress(since=time.time())
     print(f"{len(struck)} faults in {(time.time() - began) / 60:.0f} minutes, with a grace of {arguments.grace}")
-    print_delays(struck, stops)
+    print_delays(struck, stops, said)
     verify(rig, traffic, stops)
 
 
@@ -288,6 +337,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faults", type=int, default=200)
     parser.add_argument("--minutes", type=float, default=150, help="strike no more faults after this long")
+    parser.add_argument("--only", choices=[*WORKER_FAULTS, *BROKER_FAULTS], help="strike with one kind of fault")
     parser.add_argument("--grace", default="75s")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path, help="a new folder in which to leave the logs and the data")
