@@ -12,10 +12,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Node, Producer
-from confluent_kafka.admin import AdminClient
+from confluent_kafka.admin import AdminClient, BrokerMetadata
 
 from streams.config.kafka import Connection
 from streams.errors import Failure, InputError
@@ -24,6 +24,13 @@ from streams.kafka.tokens import Tokens
 TIMEOUT_S = 10.0
 _ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9._-]+):([0-9]{1,5})")
 _library_log = logging.getLogger("librdkafka")
+
+
+class Members(NamedTuple):
+    addresses: dict[int, str]
+    """Of the brokers, by id."""
+    according_to: int
+    """The broker that answered. Negative if the client does not know its id yet."""
 
 
 class Cluster:
@@ -52,7 +59,7 @@ class Cluster:
         deadline = time.monotonic() + TIMEOUT_S
         while True:
             try:
-                admin.describe_cluster(request_timeout=1).result()
+                self.members(admin, 1)
                 return admin
             except KafkaException:
                 admin.poll(0.05)
@@ -76,6 +83,11 @@ class Cluster:
     @cached_property
     def tokens(self) -> Tokens | None:
         return Tokens(self.connection.token, self.connection.ca_file) if self.connection.token else None
+
+    def members(self, client: AdminClient | Producer | Consumer, timeout_s: float) -> Members:
+        """Through a topic's metadata: `describe_cluster` aborts the process if a fenced broker says there are none."""
+        found = client.list_topics(self.topic("experiments"), timeout_s)
+        return Members({number: address_of(broker) for number, broker in found.brokers.items()}, found.orig_broker_id)
 
     def fresh(self, address: str | None = None) -> "Cluster":
         """The same cluster through new clients, which begin at `address` if it is given."""
@@ -190,7 +202,7 @@ class Cluster:
         return f"cannot reach {where} over {connection.protocol}: {cause}"
 
 
-def address_of(broker: Node) -> str:
+def address_of(broker: Node | BrokerMetadata) -> str:
     return f"[{broker.host}]:{broker.port}" if ":" in (broker.host or "") else f"{broker.host}:{broker.port}"
 
 

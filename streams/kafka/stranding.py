@@ -8,11 +8,12 @@ it names itself for as long as it stays so.
 """
 
 import logging
+import random
 import time
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 
-from streams.kafka.cluster import Cluster
+from streams.kafka.cluster import Cluster, Members
 
 log = logging.getLogger(__name__)
 
@@ -24,17 +25,18 @@ class StrandingCheck:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._due = time.monotonic() + _EVERY_S
+        self._witness: Cluster | None = None
 
     def finds(self, client: Producer | Consumer) -> bool:
         """Whether `client` is stranded. Call freely: it seldom asks."""
         if time.monotonic() < self._due:
             return False
         try:
-            adviser = client.list_topics(self._cluster.topic("experiments"), _CONNECT_S).orig_broker_id
+            advice = self._cluster.members(client, _CONNECT_S)
         except KafkaException as error:
             stranded = _has_no_connection(error) and self._is_alone_in_that(client)
         else:
-            stranded = self._has_left_the_cluster(adviser)
+            stranded = self._has_left_the_cluster(advice)
         if stranded:
             log.warning("A Kafka client did not reconnect, so it is being replaced")
         self._due = time.monotonic() + _EVERY_S
@@ -48,19 +50,25 @@ class StrandingCheck:
 
     def _failure_of(self, client: Producer | Consumer) -> KafkaException | None:
         try:
-            client.list_topics(self._cluster.topic("experiments"), _CONNECT_S)
+            self._cluster.members(client, _CONNECT_S)
         except KafkaException as error:
             return error
         return None
 
-    def _has_left_the_cluster(self, broker_id: int) -> bool:
-        admin = self._cluster.admin
-        try:
-            members = admin.describe_cluster(request_timeout=_CONNECT_S).result().nodes
-        except KafkaException:
-            self._cluster.renew_clients()
+    def _has_left_the_cluster(self, advice: Members) -> bool:
+        """Whether the broker that gave this advice is no member, in the eyes of another."""
+        adviser = advice.according_to
+        others = [address for number, address in advice.addresses.items() if number != adviser]
+        if adviser < 0 or not others:
             return False
-        return broker_id >= 0 and broker_id not in [member.id for member in members]
+        witness, self._witness = self._witness or self._cluster.fresh(random.choice(others)), None
+        try:
+            members = witness.members(witness.admin, _CONNECT_S)
+        except KafkaException:
+            return False
+        if members.according_to != adviser:
+            self._witness = witness
+        return bool(members.addresses) and adviser not in members.addresses
 
 
 def _has_no_connection(error: KafkaException) -> bool:

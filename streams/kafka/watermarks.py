@@ -121,12 +121,11 @@ class WatermarkReader:
     def read_afresh(self) -> Confirmation:
         """Through new clients that each begin at another broker. Those that reach the latest leaders are kept."""
         try:
-            scout = self._cluster.fresh()  # held, or its admin client would leave the future unresolved
-            brokers = scout.admin.describe_cluster(request_timeout=_ANSWER_S).result().nodes
+            brokers = list(self._cluster.members(self._cluster.fresh().admin, _ANSWER_S).addresses.values())
         except KafkaException as error:
             raise Unreadable(self._topics, explain(error)) from None
         witnesses = random.sample(brokers, min(len(brokers), _WITNESSES))
-        routes = [self._cluster.fresh(address_of(broker)) for broker in witnesses]
+        routes = [self._cluster.fresh(address) for address in witnesses]
         with ThreadPoolExecutor(_WITNESSES) as pool:
             accounts = list(pool.map(self._epochs_through, routes))
         if any(accounts):
