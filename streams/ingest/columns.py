@@ -1,4 +1,4 @@
-"""Raw values, a column for each field, to the engine's items. Records, mappings and files all come this way."""
+"""Events on their way from records to items, with a column for each field."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,18 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from streams.engine.log import ITEM, UNDATED, Label, Skipped, Subject, Unusable
-from streams.ingest.identifiers import Placeholders, hash_identifiers
-from streams.ingest.labels import Codebook
-from streams.ingest.times import parse_times
+from streams.engine.log import Label, Subject, Unusable
 from streams.model.arrays import Ints, Structs
-from streams.model.records import Records
-from streams.model.time import MILLISECOND
 
 FIELDS = ("experiment", "arm", "time", "id", "unit", "metric", "kind")
-
-_UNWATCHED = Skipped("unwatched")
-_LATEST_STAMP_MS = 2**43
 
 
 @dataclass
@@ -47,7 +39,7 @@ class Events:
         return Events(self.rows[np.array(wanted, bool)], dict(values), dict(extras))
 
     def take(self, indexes: Ints) -> "Events":
-        return Events(self.rows[indexes], _picked(self.values, indexes), _picked(self.extras, indexes))
+        return Events(self.rows[indexes], picked(self.values, indexes), picked(self.extras, indexes))
 
 
 class Parsed(NamedTuple):
@@ -86,68 +78,18 @@ def with_subjects(found: Found, subject_of: Callable[[int], Subject | None]) -> 
     return Found(found.events, settled)
 
 
-def make_items(records: Records, found: Found, placeholders: Placeholders, codebook: Codebook) -> Structs:
-    """An item for each event, and one for each record that has none, in offset order."""
-    return _items_and_order(records, found, placeholders, codebook)[0]
+def with_own_labels(labels: Sequence[Label], items: Structs) -> Parsed:
+    """Only the labels that these items use. It renumbers the items in place."""
+    codes = items["label"].copy()
+    is_used = np.zeros(len(labels), bool)
+    is_used[codes] = True
+    (used,) = is_used.nonzero()
+    new_codes = np.empty(len(labels), np.int64)
+    new_codes[used] = np.arange(len(used))
+    items["label"] = new_codes[codes]
+    return Parsed([labels[code] for code in used.tolist()], items)
 
 
-def make_reading(records: Records, found: Found, placeholders: Placeholders) -> Reading:
-    codebook = Codebook()
-    items, order = _items_and_order(records, found, placeholders, codebook)
-    values, extras = found.events.values, found.events.extras
-    if order is not None:
-        order = np.minimum(order, len(found.events))
-        values, extras = (
-            _picked({name: [*own, None] for name, own in each.items()}, order) for each in (values, extras)
-        )
-    return Reading(Columns(items["offset"].tolist(), values, extras), Parsed(codebook.labels, items))
-
-
-def _items_and_order(
-    records: Records, found: Found, placeholders: Placeholders, codebook: Codebook
-) -> tuple[Structs, Ints | None]:
-    """The order, if there is one, is that which was applied to the events followed by the records that have none."""
-    events, settled = found
-    is_eventless = np.ones(len(records.offsets), bool)
-    is_eventless[events.rows] = False
-    eventless = is_eventless.nonzero()[0]
-    rows = np.concatenate([events.rows, eventless])
-
-    items = np.zeros(len(rows), ITEM)
-    items["offset"] = _as_array(records.offsets)[rows]
-    items["stamp"] = _as_array(records.stamps).clip(-1, _LATEST_STAMP_MS)[rows] * MILLISECOND
-    _fill(items[: len(events)], events.values, placeholders, codebook)
-    if not len(eventless):
-        return items, None
-
-    others = items[len(events) :]
-    others["time"] = UNDATED
-    if len(settled) < len(eventless):
-        others["label"] = codebook.code(_UNWATCHED)
-    others["label"][eventless.searchsorted(list(settled))] = list(map(codebook.code, settled.values()))
-    order = rows.argsort(kind="stable")
-    return items.take(order), order
-
-
-def _fill(items: Structs, values: Mapping[str, Sequence[Any]], placeholders: Placeholders, codebook: Codebook) -> None:
-    codes = codebook.encode(values, len(items))
-    faults: dict[int, Unusable]
-    items["time"], faults = parse_times(values.get("time", ()), items["stamp"])
-    for name in "unit", "id":
-        if name in values:
-            items[name], own_faults = hash_identifiers(name, values[name], placeholders)
-            faults |= own_faults
-    for row, fault in faults.items():
-        codes[row] = codebook.rejecting(codes[row], fault)
-    items["label"] = codes
-
-
-def _as_array(numbers: Sequence[int]) -> Ints:
-    if isinstance(numbers, range):
-        return np.arange(numbers.start, numbers.stop, numbers.step)
-    return np.fromiter(numbers, np.int64, len(numbers))
-
-
-def _picked(columns: Mapping[str, Sequence[Any]], indexes: Ints) -> dict[str, Sequence[Any]]:
+def picked(columns: Mapping[str, Sequence[Any]], indexes: Ints) -> dict[str, Sequence[Any]]:
     listed = indexes.tolist()
     return {name: [column[index] for index in listed] for name, column in columns.items()}

@@ -9,9 +9,9 @@ import numpy as np
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from streams.engine.log import Unusable
-from streams.ingest.letters import FEW, Letters, is_digit
+from streams.ingest.letters import Letters, is_absent, is_digit
 from streams.model import limits
-from streams.model.arrays import Flags, Hashes
+from streams.model.arrays import Hashes
 
 DEFAULT_PLACEHOLDERS = (
     *("null", "none", "nil", "undefined", "NaN", "NaT", "NA", "N/A", "#N/A", "\\N", "-", "[object Object]"),
@@ -25,8 +25,8 @@ _WHOLE_WITH_A_POINT = re.compile(r"(-?[0-9]+)\.0+")
 _SCIENTIFIC = re.compile(r"[0-9](?:[.,]([0-9]{1,20}))?([Ee])\+([0-9]{2})")
 _EXACT_IN_A_FLOAT = 2**53
 _SURELY_SHORT_ENOUGH = limits.ID_BYTES // 4  # a letter has up to 4 bytes
-_LOOK_CLOSER = " "
 _SIEVE_SIZE = 1 << 16
+_EMPTY = xxh3_64_intdigest(b"")
 
 
 class Placeholders:
@@ -43,25 +43,71 @@ class Placeholders:
         return xxh3_64_intdigest(text.strip().encode()) in self._hashes
 
     def erase(self, hashes: Hashes) -> None:
-        suspects = self._sieve[hashes.astype(np.uint16)].nonzero()[0]
+        hashes[hashes == _EMPTY] = 0
+        suspects = (self._sieve[hashes.astype(np.uint16)] & (hashes != 0)).nonzero()[0]
         hashes[suspects] = [0 if each in self._hashes else each for each in hashes[suspects].tolist()]
 
 
-def hash_identifiers(
-    field: str, values: Sequence[Any], placeholders: Placeholders
-) -> tuple[Hashes, dict[int, Unusable]]:
-    """Each row's hash, which is 0 where there is no value, and the fault of each row whose value cannot be one."""
-    texts, unusual = _texts(values)
-    faults = {}
-    for row in unusual:
-        text = identifier_text(field, values[row])
-        if isinstance(text, Unusable):
-            faults[row] = text
-            text = ""
-        texts[row] = text
-    hashes = np.frombuffer(b"".join(map(xxh3_64_digest, map(str.encode, texts))), ">u8").astype(np.uint64)
-    placeholders.erase(hashes)
-    return hashes, faults
+class IdentifierColumn:
+    """Hashes values as they are written, and looks afterwards for the few that `identifier_text` would change."""
+
+    def __init__(self, field: str) -> None:
+        self.field = field
+        self._size = 0
+        self._lines: list[bytes] = []
+        self._digests: list[bytes] = []
+        self._unwritten: dict[int, object] = {}
+        """By row, the values that cannot stand as a line."""
+
+    def extend(self, values: Sequence[Any]) -> None:
+        if not values:
+            return
+        if is_absent(values):
+            lines, digests = b"\n" * (len(values) - 1), bytes(8 * len(values))
+        else:
+            lines, each_line = self._as_lines(values)
+            digests = b"".join(map(xxh3_64_digest, each_line))
+        self._lines.append(lines)
+        self._digests.append(digests)
+        self._size += len(values)
+
+    def hashes(self, placeholders: Placeholders) -> tuple[Hashes, dict[int, Unusable]]:
+        """Each row's hash, which is 0 where there is no value, and the fault of each whose value cannot be one."""
+        hashes = np.frombuffer(b"".join(self._digests), ">u8").astype(np.uint64)
+        faults = {}
+        for row, value in (self._unusual_texts() | self._unwritten).items():
+            text = identifier_text(self.field, value)
+            if isinstance(text, Unusable):
+                faults[row] = text
+                text = ""
+            hashes[row] = xxh3_64_intdigest(text.encode())
+        placeholders.erase(hashes)
+        return hashes, faults
+
+    def _as_lines(self, values: Sequence[Any]) -> tuple[bytes, list[bytes]]:
+        texts = values
+        try:
+            lines = "\n".join(texts).encode()
+        except TypeError:
+            texts = [
+                each if type(each) is str else f"{each}" if type(each) is int else "" if each is None else "\n"
+                for each in values
+            ]
+            lines = "\n".join(texts).encode()
+        if len(each_line := lines.split(b"\n", len(values))) == len(values):
+            return lines, each_line
+        self._unwritten |= {self._size + row: values[row] for row, text in enumerate(texts) if "\n" in text}
+        return self._as_lines(["" if "\n" in text else text for text in texts])
+
+    def _unusual_texts(self) -> dict[int, object]:
+        letters = Letters(b"\n".join(self._lines))
+        (first,), (last,) = letters.first(1), letters.last(1)
+        is_unusual = (np.minimum(first, last) <= ord(" ")) | (np.maximum(first, last) > ord("~"))
+        for mark in b".", b"+":
+            if len(rows := letters.rows_with(mark)):
+                is_unusual[rows] |= is_digit(last[rows])
+        is_unusual = is_unusual & (letters.lengths > 0) | (letters.lengths > limits.ID_BYTES)
+        return {row: letters.text(row) for row in is_unusual.nonzero()[0].tolist()}
 
 
 def identifier_text(field: str, value: object) -> str | Unusable:
@@ -97,24 +143,3 @@ def _number_text(field: str, value: object) -> str | Unusable:
 
 def _rounded(field: str) -> Unusable:
     return Unusable("rounded", f"`{field}` has lost digits to a spreadsheet or a float, as in 1.2E+17")
-
-
-def _texts(values: Sequence[Any]) -> tuple[list[str], Iterable[int]]:
-    """A text for each row, and the rows in which it may not be what `identifier_text` gives."""
-    texts = list(values)
-    if len(texts) < FEW:
-        return texts, range(len(texts))
-    try:
-        letters = Letters(texts, _SURELY_SHORT_ENOUGH)
-    except TypeError:
-        texts = [
-            each if type(each) is str else f"{each}" if type(each) is int else "" if each is None else _LOOK_CLOSER
-            for each in texts
-        ]
-        letters = Letters(texts, _SURELY_SHORT_ENOUGH)
-    (first,), (last,) = letters.first(1), letters.last(1)
-    unusual: Flags = (np.minimum(first, last) <= ord(" ")) | (first == ord("?")) | (last == ord("?"))
-    for mark in b".", b"+":
-        if len(rows := letters.rows_with(mark)):
-            unusual[rows] |= is_digit(last[rows])
-    return texts, [*(unusual & (letters.lengths > 0)).nonzero()[0].tolist(), *letters.too_long]

@@ -5,13 +5,11 @@ from functools import lru_cache
 from itertools import repeat
 from typing import Any
 
-import numpy as np
 from msgspec.structs import replace
 
 from streams.engine.log import Label, Subject, Unusable
 from streams.ingest.identifiers import Placeholders, wrong_type
 from streams.model import limits
-from streams.model.arrays import Ints
 
 NAMES = ("experiment", "arm", "metric", "kind")
 JOIN = "join"
@@ -50,7 +48,7 @@ class Codebook(dict[tuple[Any, ...], int]):
             self.labels.append(label)
         return self._codes[label]
 
-    def encode(self, values: Mapping[str, Sequence[Any]], size: int) -> Ints:
+    def encode(self, values: Mapping[str, Sequence[Any]], size: int) -> list[int]:
         """Each row's code."""
         codes: list[int] = []
         rows = _rows_of(values, size)
@@ -63,7 +61,7 @@ class Codebook(dict[tuple[Any, ...], int]):
         else:
             texts = {name: name_texts(name, values[name]) for name in NAMES if not _are_texts(values.get(name, ()))}
             codes = list(map(self.__getitem__, _rows_of({**values, **texts}, size)))
-        return np.fromiter(codes, np.int64, size)
+        return codes
 
     def rejecting(self, code: int, fault: Unusable) -> int:
         """The code of an event whose names have this code, and which has this fault in another field."""

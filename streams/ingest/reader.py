@@ -8,16 +8,16 @@ import numpy as np
 
 from streams.engine.log import Unusable
 from streams.ingest.audit import Audit
-from streams.ingest.columns import Events, Found, Parsed, Reading, make_items, make_reading, with_subjects
+from streams.ingest.columns import Events, Found, Parsed, Reading, with_subjects
 from streams.ingest.decoders import Decoder
 from streams.ingest.decoders.json import JsonDecoder, PlainEvent, plain_values
 from streams.ingest.extras import Extra
 from streams.ingest.identifiers import Placeholders
+from streams.ingest.items import ItemTable, make_reading
 from streams.ingest.labels import Codebook
 from streams.ingest.mapping import Mapper, paths_read
 from streams.ingest.outlines import outline_of
 from streams.ingest.sources import Source, presumed_subject
-from streams.model.arrays import Structs
 from streams.model.records import RECORD_BYTES, Records
 
 _WHOLE_DOCUMENTS = JsonDecoder()
@@ -52,17 +52,19 @@ class Reader:
         return "\n".join([*sources, msgspec.json.encode(self._placeholders.words).decode()])
 
     def parse(self, records: Records) -> Parsed:
-        codebook = Codebook()
-        return Parsed(codebook.labels, self.items(records, codebook))
+        table = self.new_table(Codebook())
+        table.add(records, self.find(records))
+        return table.finish()
 
-    def items(self, records: Records, codebook: Codebook) -> Structs:
-        return make_items(records, self._find(records, None), self._placeholders, codebook)
+    def new_table(self, codebook: Codebook) -> ItemTable:
+        """For what `find` gives of many slices."""
+        return ItemTable(self._placeholders, codebook)
 
     def read(self, records: Records, audit: Audit | None = None) -> Reading:
         """The items, with the values that they were read from."""
-        return make_reading(records, self._find(records, audit), self._placeholders)
+        return make_reading(records, self.find(records, audit), self._placeholders)
 
-    def _find(self, records: Records, audit: Audit | None) -> Found:
+    def find(self, records: Records, audit: Audit | None = None) -> Found:
         records, too_large = _without_large_values(records)
         is_plain = len(self.sources) == 1 and not self.sources[0].expressions
         if is_plain and self._decoder is None and not self._extras:
@@ -90,11 +92,11 @@ class Reader:
 
 def _without_large_values(records: Records) -> tuple[Records, list[int]]:
     """With a tombstone for each, so that no decoder spends time or memory on it. Also gives their indexes."""
-    if sum(map(len, filter(None, records.values))) <= RECORD_BYTES:
+    if records.size <= RECORD_BYTES:
         return records, []
     large = [row for row, value in enumerate(records.values) if value and len(value) > RECORD_BYTES]
     values = [None if value and len(value) > RECORD_BYTES else value for value in records.values]
-    return records._replace(values=values), large
+    return records._replace(values=values, known_size=None), large
 
 
 def _describe(source: Source) -> str:

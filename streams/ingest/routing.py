@@ -13,9 +13,9 @@ import numpy as np
 from msgspec.structs import replace
 from xxhash import xxh3_64_intdigest
 
-from streams.engine.log import Declared, Entry, Envelope, Label, Subject, Unusable
+from streams.engine.log import ITEM, Declared, Entry, Envelope, Label, Subject, Unusable
 from streams.errors import NewerFormat
-from streams.ingest.columns import Parsed
+from streams.ingest.columns import Parsed, with_own_labels
 from streams.model.arrays import Structs
 from streams.model.records import Records
 
@@ -103,12 +103,8 @@ def _pieces(whole: Envelope, items: Structs) -> Iterator[bytes]:
     offsets = items["offset"]
     one_record = not len(items) or offsets[0] == offsets[-1]
     if one_record or items.nbytes <= MOST_BYTES:
-        used = np.zeros(len(whole.labels), bool)
-        used[items["label"]] = True
-        own = items.copy()
-        own["label"] = used.cumsum()[items["label"]] - 1
-        own_labels = [whole.labels[index] for index in used.nonzero()[0].tolist()]
-        piece = encode_entry(replace(whole, labels=own_labels, packed=own.tobytes()))
+        labels, own = with_own_labels(whole.labels, items.view(np.uint8).copy().view(ITEM))
+        piece = encode_entry(replace(whole, labels=labels, packed=own.view(np.uint8).data))
         if one_record or len(piece) <= MOST_BYTES:
             yield piece
             return

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from streams.engine.log import UNDATED, Unusable
-from streams.ingest.letters import FEW, Bytes, Letters, is_digit
+from streams.ingest.letters import FEW, Bytes, Letters, is_absent, is_digit
 from streams.model.arrays import Flags, Ints
 from streams.model.time import LATEST, MILLISECOND, SECOND, parse_time
 
@@ -21,7 +21,6 @@ _MISSING = Unusable("missing_time", "there is no `time`, and no record timestamp
 _MISFIT = Unusable("bad_time", "`time` does not fit the time format that was given")
 
 _DATE_AND_TIME = len("2026-03-01T12:00:00")
-_LONGEST = len("2026-03-01T12:00:00.123456789+00:00")
 _DIGIT_PLACES = np.array([0, 1, 2, 3, 5, 6, 8, 9, 11, 12, 14, 15, 17, 18])
 _LEAST_PAIRS = np.array([[19], [0], [1], [1], [0], [0], [0]], np.uint8)
 _MOST_PAIRS = np.array([[21], [99], [12], [31], [23], [59], [59]], np.uint8)
@@ -31,10 +30,9 @@ _MONTH_STARTS = np.arange("1970-01", "2200-02", dtype="datetime64[M]").astype("d
 
 
 def parse_times(values: Sequence[Any], stamps: Ints) -> tuple[Ints, dict[int, Unusable]]:
-    """Each row's time, with its stamp in place of an absent one, and the fault of each row that is left `UNDATED`.
-
-    `values` may be empty, if no row has one.
-    """
+    """Each row's time, with its stamp in place of an absent one, and the fault of each row that is left `UNDATED`."""
+    if is_absent(values):
+        values = ()
     times = quick_times(values) if len(values) >= FEW else np.full(len(stamps), UNDATED)
     faults = {}
     for row in (times[: len(values)] < 0).nonzero()[0].tolist():
@@ -102,7 +100,7 @@ def in_format(values: Sequence[Any], time_format: str) -> list[Any]:
 
 
 def _from_iso(texts: Sequence[str]) -> Ints:
-    letters = Letters(texts, _LONGEST)
+    letters = Letters.of(texts)
     head = letters.first(_DATE_AND_TIME + 10)
     seconds, fits = _whole_seconds(head)
     zone_length, offset_s = _zone(letters.last(6))

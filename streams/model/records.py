@@ -22,3 +22,9 @@ class Records(NamedTuple):
     keys: Sequence[bytes | None] = ()
     values: Sequence[bytes | None] = ()
     headers: Sequence[Sequence[tuple[str, bytes | None]]] = ()
+    known_size: int | None = None
+
+    @property
+    def size(self) -> int:
+        """The bytes of all values."""
+        return sum(map(len, filter(None, self.values))) if self.known_size is None else self.known_size

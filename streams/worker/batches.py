@@ -10,8 +10,9 @@ from typing import Any
 from streams.errors import Failure
 from streams.model.records import Records
 
-_SLICE_RECORDS = 4000  # few enough to stay in the processor's cache from unpacking to parsing
+_SLICE_RECORDS = 240  # few enough to stay in the processor's cache from unpacking to parsing
 _SLICE_BYTES = 8 << 20  # after decompression, which can multiply a fetch by a thousand
+_FIRST_STEP, _LONGEST_STEP = 8, 256
 
 
 class Fetched:
@@ -43,10 +44,10 @@ class Fetched:
         """At least one, and together they cover the whole range. They can be read only once."""
         # Each record batch is let go once it is read, since it keeps what it has decompressed.
         unpacked = chain.from_iterable(self._committed.popleft() for _ in range(len(self._committed)))
-        unread, start = dropwhile(lambda record: record.offset < self.start, unpacked), self.start
+        slicer, start = _Slicer(dropwhile(lambda record: record.offset < self.start, unpacked)), self.start
         while True:
-            records, values, is_last = _next_slice(unread)
-            end = self.end if is_last else records[-1].offset + 1
+            records, values, size = slicer.take()
+            end = self.end if slicer.is_done else records[-1].offset + 1
             yield Records(
                 *(self.topic, self.partition, start, end),
                 offsets=range(start, end) if len(records) == end - start else [record.offset for record in records],
@@ -54,6 +55,7 @@ class Fetched:
                 keys=_OnDemand(records, "key"),
                 values=values,
                 headers=_OnDemand(records, "headers"),
+                known_size=size,
             )
             if end == self.end:
                 return
@@ -85,16 +87,24 @@ class _OnDemand(Sequence[Any]):
         return map(self._read, self._records)
 
 
-def _next_slice(unread: Iterator[Any]) -> tuple[list[Any], list[bytes | None], bool]:
-    """Records, their values, and whether there are no more."""
-    records: list[Any] = []
-    values: list[bytes | None] = []
-    size, step = 0, 8
-    while size < _SLICE_BYTES and len(records) < _SLICE_RECORDS:
-        more = [*islice(unread, step)]
-        records += more
-        values += (own := [record.value for record in more])
-        if len(more) < step:
-            return records, values, True
-        size, step = size + sum(map(len, filter(None, own))), min(step * 2, 256)
-    return records, values, False
+class _Slicer:
+    """Takes records a few at a time until it has seen that they are small, so that no slice is much too large."""
+
+    def __init__(self, unread: Iterator[Any]) -> None:
+        self._unread = unread
+        self._step = _FIRST_STEP
+        self.is_done = False
+
+    def take(self) -> tuple[list[Any], list[bytes | None], int]:
+        """Records, their values, and the bytes of those."""
+        records: list[Any] = []
+        values: list[bytes | None] = []
+        size = 0
+        while size < _SLICE_BYTES and len(records) < _SLICE_RECORDS and not self.is_done:
+            more = [*islice(self._unread, self._step)]
+            records += more
+            values += (own := [record.value for record in more])
+            size += sum(map(len, filter(None, own)))
+            self.is_done = len(more) < self._step
+            self._step = min(self._step * 2, _LONGEST_STEP) if size < _SLICE_BYTES else _FIRST_STEP
+        return records, values, size

@@ -2,13 +2,14 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from typing import NoReturn
 
 from streams.config.file import Config
 from streams.engine.log import Envelope
-from streams.ingest.columns import Parsed
+from streams.ingest.columns import Found, Parsed
 from streams.ingest.decoders import RegistryAway
 from streams.ingest.definitions import parse_definitions
 from streams.ingest.labels import Codebook
@@ -17,7 +18,6 @@ from streams.kafka.cluster import Cluster
 from streams.kafka.reading import Stalled, read_ranges
 from streams.kafka.watermarks import Unreadable, high_watermark
 from streams.kafka.writing import Outgoing
-from streams.model.arrays import Structs, concatenate
 from streams.model.records import Records
 from streams.worker.batches import Batch, Fetched
 from streams.worker.outbox import Outbox
@@ -26,6 +26,8 @@ from streams.worker.watchdog import Watchdog
 log = logging.getLogger(__name__)
 
 _JOINED_ITEMS = 64_000
+_MOST_KNOWN_NAMES = 130_000
+_TURN_S = 0.02  # of the event loop
 _REGISTRY_RETRY_S = 1.0
 
 
@@ -36,6 +38,8 @@ class Ingest:
         self._watchdog = watchdog
         self._readers = {topic: config.reader(topic) for topic in config.event_topics}
         self._outbox = Outbox(cluster, watchdog)
+        self._known_names = Codebook()
+        self._turn_ends = 0.0
 
     async def parse(self, batch: Batch) -> None:
         """Leaves its envelopes to `send`, so that the next batch is parsed while the broker takes this one."""
@@ -69,21 +73,28 @@ class Ingest:
                 yield records, parse_definitions(records)
             return
         start = fetched.start
-        codebook = Codebook()
-        tables = []
+        reader = self._readers[fetched.topic]
+        table = reader.new_table(self._codebook())
         for records in fetched.slices():
             try:
-                tables.append(self._readers[records.topic].items(records, codebook))
+                found = reader.find(records)
             except RegistryAway as error:
                 await self._announce_wait(fetched, start, error)
-                tables.append(await self._once_the_registry_is_back(records, codebook, beat))
-            if records.end == fetched.end or sum(map(len, tables)) >= _JOINED_ITEMS:
-                covered = Records(fetched.topic, fetched.partition, start, records.end)
-                yield covered, Parsed(codebook.labels, concatenate(tables))
+                found = await self._once_the_registry_is_back(records, beat)
+            table.add(records, found)
+            if records.end == fetched.end or len(table) >= _JOINED_ITEMS:
+                yield Records(fetched.topic, fetched.partition, start, records.end), table.finish()
                 start = records.end
-                codebook = Codebook()
-                tables = []
-            await asyncio.sleep(0)
+                table = reader.new_table(self._codebook())
+            if time.monotonic() >= self._turn_ends:
+                await asyncio.sleep(0)
+                self._turn_ends = time.monotonic() + _TURN_S
+
+    def _codebook(self) -> Codebook:
+        """One serves many ranges, which mostly have the same names."""
+        if len(self._known_names) + len(self._known_names.labels) > _MOST_KNOWN_NAMES:
+            self._known_names = Codebook()
+        return self._known_names
 
     async def _announce_wait(self, fetched: Fetched, sent_to: int, error: RegistryAway) -> None:
         """To every shard, since all of them wait for this partition."""
@@ -92,13 +103,11 @@ class Ingest:
         topic = self._cluster.topic("shards")
         await self._outbox.put([Outgoing(topic, encode_entry(notice), partition=at) for at in range(self._shards)])
 
-    async def _once_the_registry_is_back(
-        self, records: Records, codebook: Codebook, beat: Callable[[], None]
-    ) -> Structs:
+    async def _once_the_registry_is_back(self, records: Records, beat: Callable[[], None]) -> Found:
         while True:
             await asyncio.sleep(_REGISTRY_RETRY_S)
             beat()
             with suppress(RegistryAway):
-                items = await asyncio.to_thread(self._readers[records.topic].items, records, codebook)
+                found = await asyncio.to_thread(self._readers[records.topic].find, records)
                 log.warning("The schema registry answers again")
-                return items
+                return found

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from xxhash import xxh3_64_intdigest
 
-from streams.ingest.identifiers import Placeholders, hash_identifiers
+from streams.ingest.identifiers import IdentifierColumn, Placeholders, identifier_text
 from tests.ingest.records import CROWD, EVENT, JSON, read
 
 UNTIDY = st.text("01.E+e-, \t\n\xa0?é", max_size=7) | st.sampled_from(["null", "x" * 300, "é" * 600, "x" * 1025])
@@ -62,8 +62,13 @@ def test_a_value_that_cannot_name_one_unit_is_rejected(value, reason):
 
 @given(st.lists(UNTIDY | JSON, max_size=6))
 def test_a_value_has_one_hash_or_fault_whatever_its_neighbours(values):
-    placeholders = Placeholders()
-    hashes, faults = hash_identifiers("unit", values + ["u"] * CROWD, placeholders)
-    for row, value in enumerate(values):
-        own, own_faults = hash_identifiers("unit", [value], placeholders)
-        assert (hashes[row], faults.get(row)) == (own[0], own_faults.get(0))
+    placeholders, column = Placeholders(), IdentifierColumn("unit")
+    parts = [["u"] * CROWD, values[:2], [None], values[2:]]
+    for part in parts:
+        column.extend(part)
+    hashes, faults = column.hashes(placeholders)
+    for row, value in enumerate(value for part in parts for value in part):
+        text = identifier_text("unit", value)
+        is_usable = isinstance(text, str) and text not in placeholders
+        assert hashes[row] == (xxh3_64_intdigest(text.encode()) if is_usable else 0)
+        assert faults.get(row) == (None if isinstance(text, str) else text)

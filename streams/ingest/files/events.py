@@ -11,7 +11,7 @@ import numpy as np
 
 from streams.engine.log import Unusable
 from streams.errors import InputError
-from streams.ingest.columns import Columns, Found, Parsed, make_reading, with_subjects
+from streams.ingest.columns import Columns, Found, Parsed, with_subjects
 from streams.ingest.expressions import from_json
 from streams.ingest.files.checks import WholeFileChecks
 from streams.ingest.files.dates import Dates, Undecided
@@ -22,6 +22,7 @@ from streams.ingest.files.layout import Finder, Layout
 from streams.ingest.files.opening import lines_in, rereadable, text_blocks, unpacked
 from streams.ingest.files.rows import Rows
 from streams.ingest.files.tables import parquet_rows, table_rows
+from streams.ingest.items import make_reading
 from streams.ingest.sources import presumed_subject
 from streams.model.records import Records
 from streams.model.time import MILLISECOND
