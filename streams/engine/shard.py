@@ -78,13 +78,17 @@ class Shard:
     def uncommitted_bytes(self) -> int:
         return self._rows.changed_bytes + self._inbox.unsaved_bytes + self._stages.unreported_bytes
 
-    def fold(self, entries: Iterable[tuple[int, Entry]]) -> Iterator[None]:
-        """Take entries with their offsets, and do all the work that they allow, pausing after each bounded piece."""
+    def fold(self, entries: Iterable[tuple[int, Entry]], *, gather: bool = False) -> Iterator[None]:
+        """Take entries with their offsets, and do all the work that they allow, pausing after each bounded piece.
+
+        To `gather` is to leave the events of an incomplete cut for a later fold. They cannot be counted yet anyway, and
+        cost less in bulk.
+        """
         for offset, entry in entries:
             if not isinstance(entry, Envelope) and self._progress.is_full:
-                yield from self._work_through_cuts()
+                yield from self._work_through_cuts(gather)
             self.take(offset, entry)
-        yield from self._work_through_cuts()
+        yield from self._work_through_cuts(gather)
         yield from self._count_due()
 
     def take(self, offset: int, entry: Entry) -> None:
@@ -146,13 +150,13 @@ class Shard:
             unwatched=list(self._stages.unwatched),
         )
 
-    def _work_through_cuts(self) -> Iterator[None]:
+    def _work_through_cuts(self, gather: bool) -> Iterator[None]:
         """Counting is put off for as long as no run changes, since it is cheaper in bulk and gives the same."""
         progress = self._progress
         while progress.pending:
             cut = progress.pending[0]
             lacking = progress.lacking(cut)
-            if self._definitions in lacking:
+            if self._definitions in lacking or (lacking and gather):
                 return
             has_definitions = self._inbox.has(self._definitions, cut.high(self._definitions))
             if has_definitions or cut.moment.wall >= self._stages.next_sweep:

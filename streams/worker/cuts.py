@@ -23,9 +23,11 @@ from streams.worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 
+BEHIND_US = 2 * SECOND
+"""Past this lag, quick cuts and commits hasten no decision, and take much of the time that catching up needs."""
+
 _BUSY_S = 0.1
 _IDLE_S = 0.4
-_BEHIND = 2 * SECOND  # quick cuts would then hasten no decision, and take a sixth of the time that catching up needs
 _WHOLE_EVERY = 3 * SECOND  # a shard passes over brief cuts until it has a whole one of the same maker
 _HEARTBEAT = 10 * SECOND
 _EXPLAIN_EVERY_S = 15.0
@@ -124,7 +126,7 @@ class CutTimer:
                 self._sent[shard] = _Sent(cut, cut)
                 records.append(Outgoing(self._cluster.topic("shards"), whole, partition=shard))
         self._deliver(records)
-        return any(demands[shard].lag_us < _BEHIND for shard in wanted)
+        return any(demands[shard].lag_us < BEHIND_US for shard in wanted)
 
     def _deliver(self, records: list[Outgoing]) -> None:
         began_s = self._clock.now_s

@@ -6,7 +6,7 @@ The engine runs on the event loop. All that blocks runs in the shard's own threa
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -25,7 +25,7 @@ from streams.model.records import Records
 from streams.output.rendering import render
 from streams.worker.batches import Batch
 from streams.worker.commit import Committer
-from streams.worker.cuts import Demand
+from streams.worker.cuts import BEHIND_US, Demand
 from streams.worker.database import Damaged
 from streams.worker.result_log import ResultLog
 from streams.worker.table import TablePartition
@@ -35,7 +35,8 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _COMMIT_EVERY_S = 0.7
-_COMMIT_BYTES = 8 << 20
+_BEHIND_EVERY_S = 5.0
+_COMMIT_BYTES = 6 << 20
 _REOPEN_AFTER_S = 1.5  # time for a worker that was fenced to learn that the shard is no longer its own
 
 
@@ -100,20 +101,20 @@ class ShardOwner:
                 async with asyncio.timeout(self._commit_due - time.monotonic() if self._uncommitted else None):
                     batch = await self._batches.get()
             except TimeoutError:
-                await self._commit()
+                await self._finish_and_commit()
                 continue
             batch.release()
             if batch.fetched.start > read_to:
                 await self._catch_up(read_to, batch.fetched.start)
             for records in batch.fetched.slices():
-                await self._fold(records)
+                await self._take(records)
             read_to = max(read_to, batch.fetched.end)
             self._uncommitted = batch.done
             if self.demand.cuts and not self._shard.needs_cuts:
                 self._commit_due = 0  # all is counted, so waiting would make the commit no larger
             self.demand = Demand(self._shard.needs_cuts, self._shard.doubts_watermarks, self._shard.lag_us)
             self.lacks_definitions_from = self._shard.lacks_definitions_from
-            await self._pause()
+            await (self._finish_and_commit() if self._is_commit_due(_COMMIT_BYTES) else asyncio.sleep(0))
 
     def _check_log_reaches(self, position: int) -> None:
         topic, shard = self._log
@@ -130,17 +131,23 @@ class ShardOwner:
         """Read again what was folded but not committed when the shard was last open."""
         missed = read_ranges(self._cluster, {self._log: (start, end)}, batch=50)
         while records := await self._blocking(next, missed, None):
-            await self._fold(records)
+            await self._take(records)
 
-    async def _fold(self, records: Records) -> None:
+    async def _fold(self, entries: Iterable[tuple[int, Entry]], *, gather: bool) -> None:
+        self._beat()
         if not self._workers_agree.is_set():
             # The defaults at fault may be ours, and a run that began with them would keep them.
-            for offset, entry in self._entries(records):
+            for offset, entry in entries:
                 self._shard.take(offset, entry)
-            await self._pause()
             return
-        for _ in self._shard.fold(self._entries(records)):
-            await self._pause()
+        for _ in self._shard.fold(entries, gather=gather):
+            self._beat()
+            await (self._commit() if self._is_commit_due(2 * _COMMIT_BYTES) else asyncio.sleep(0))
+
+    async def _take(self, records: Records) -> None:
+        await self._fold(self._entries(records), gather=True)
+        if self._shard.uncommitted_bytes > _COMMIT_BYTES:
+            await self._finish_and_commit()
 
     def _entries(self, records: Records) -> Iterator[tuple[int, Entry]]:
         for offset, value in zip(records.offsets, records.values, strict=True):
@@ -150,20 +157,25 @@ class ShardOwner:
             else:
                 yield offset, entry
 
-    async def _pause(self) -> None:
-        self._beat()
+    def _is_commit_due(self, most_bytes: int) -> bool:
         shard = self._shard
-        if shard.has_decided or shard.uncommitted_bytes > _COMMIT_BYTES or time.monotonic() >= self._commit_due:
-            await self._commit()
-        else:
-            await asyncio.sleep(0)
+        return shard.has_decided or shard.uncommitted_bytes > most_bytes or time.monotonic() >= self._commit_due
+
+    async def _finish_and_commit(self) -> None:
+        """What was gathered is put in order first, or it would be stored twice."""
+        self._put_off_commit()
+        await self._fold((), gather=False)
+        await self._commit()
+
+    def _put_off_commit(self) -> None:
+        self._commit_due = time.monotonic() + (_COMMIT_EVERY_S if self._shard.lag_us < BEHIND_US else _BEHIND_EVERY_S)
 
     async def _commit(self) -> None:
         rows, reports = self._shard.checkpoint()
         self._committer.strays.add_to(rows, reports)
         messages = list(render(reports, self._cluster.name, self._number))
         await self._blocking(self._committer.commit, rows, messages)
-        self._commit_due = time.monotonic() + _COMMIT_EVERY_S
+        self._put_off_commit()
         if self._uncommitted:
             self._uncommitted()
             self._uncommitted = None

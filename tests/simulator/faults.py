@@ -70,7 +70,8 @@ class FaultyWorker:
         offset = self.group_offset
         while offset < len(self.log):
             end = offset + self.rng.choice([1, 2, 5, 40])
-            for _ in self.shard.fold(enumerate(self.log[offset:end], self.first_offset + offset)):
+            gather = end < len(self.log) and self.rng.random() < 0.5
+            for _ in self.shard.fold(enumerate(self.log[offset:end], self.first_offset + offset), gather=gather):
                 if self.rng.random() < 0.5:
                     self._commit()
             offset = min(end, len(self.log))

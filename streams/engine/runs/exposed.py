@@ -14,6 +14,7 @@ from streams.engine.runs.periods import Renewal, by_period
 from streams.engine.runs.registry import RunRegistry
 from streams.engine.runs.repeats import unit_keys
 from streams.engine.runs.run import Run
+from streams.engine.segments import Segments
 from streams.engine.storage.hash_index import ABSENT, Lookup
 from streams.model import names
 from streams.model.arrays import Flags, Ints, spans
@@ -124,14 +125,20 @@ class ExposedRuns:
         events, is_match = batch.events, np.zeros(len(batch), bool)
         is_match[records.matches] = True
         batch.ignore("not_enrolled", (events.kind == Kind.ADVERSE) & ~is_match)
-        for row in records.matches:
-            run = batch.runs[events.run[row]]
+        (rows,) = is_match.nonzero()
+        if not len(rows):
+            return
+        by_run = Segments(events.run[rows])
+        arrivals = np.maximum.reduceat(events.arrival[rows], by_run.starts)
+        columns = by_run.labels, by_run.sizes, rows[by_run.lasts], arrivals
+        for index, count, last, arrival in zip(*(column.tolist() for column in columns), strict=True):
+            run = batch.runs[index]
             assert run.progress.enrolment is not None
-            run.progress.enrolment.matched += 1
-            run.progress.enrolment.last_match = records.now[row]
-            self._registry.note_arrival(run, events.arrival.item(row))
-            if records.metric[row] == NONE:
-                run.note_other_metric(self._stores.shared.metric_names[events.id[row]], 1)
+            run.progress.enrolment.matched += count
+            run.progress.enrolment.last_match = records.now[last]
+            self._registry.note_arrival(run, arrival)
+        for row in rows[records.metric[rows] == NONE].tolist():
+            batch.runs[events.run[row]].note_other_metric(self._stores.shared.metric_names[events.id[row]], 1)
 
     def _enroller(self, run: Run) -> Enroller:
         return Enroller(run, self._stores.cohorts, self._draws)
