@@ -92,3 +92,9 @@ def test_the_notebook_page_runs_and_finds_what_it_says(tmp_path, monkeypatch):
         exec(block, names)
     assert [each.experiment for each in names["result"].decisions] == ["checkout-v2"]
     assert names["result"].segments[0].value == "android"
+
+
+def test_the_example_of_analyze_in_the_reference_prints_a_stop(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)[1], {})
+    assert "'checkout-v2'" in capsys.readouterr().out
