@@ -9,6 +9,7 @@ from typing import Self
 import psutil
 
 _SAMPLE_EVERY_S = 0.25
+_SURVEY_EVERY_S = 2.0
 
 
 class Meter:
@@ -20,6 +21,9 @@ class Meter:
         self._started = time.monotonic()
         self._cpu_s: dict[int, float] = {}
         self._done = threading.Event()
+        self._processes: list[psutil.Process] = []
+        self._counted_twice = 0
+        self._survey_due = 0.0
 
     def __enter__(self) -> Self:
         threading.Thread(target=self._keep_sampling, daemon=True).start()
@@ -41,9 +45,21 @@ class Meter:
             self._sample()
 
     def _sample(self) -> None:
-        total_kb = 0
         with suppress(psutil.Error, OSError, IndexError):
-            for process in self._root, *self._root.children(recursive=True):
+            if time.monotonic() >= self._survey_due:
+                self._survey()
+            for process in self._processes:
                 self._cpu_s[process.pid] = sum(process.cpu_times()[:2])
-                total_kb += int(Path(f"/proc/{process.pid}/smaps_rollup").read_text().split("Pss:")[1].split()[0])
-        self.peak_mb = max(self.peak_mb, total_kb / 1024)
+            resident = sum(process.memory_info().rss for process in self._processes)
+            self.peak_mb = max(self.peak_mb, (resident - self._counted_twice) / 2**20)
+
+    def _survey(self) -> None:
+        """Which processes there are, and which pages they share. This is slow enough to disturb what is measured."""
+        self._survey_due = time.monotonic() + _SURVEY_EVERY_S
+        self._processes = [self._root, *self._root.children(recursive=True)]
+        sums = [Path(f"/proc/{process.pid}/smaps_rollup").read_text() for process in self._processes]
+        self._counted_twice = sum(_bytes_of("Rss", each) - _bytes_of("Pss", each) for each in sums)
+
+
+def _bytes_of(name: str, sums: str) -> int:
+    return int(sums.split(f"{name}:")[1].split()[0]) * 1024
