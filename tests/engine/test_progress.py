@@ -189,6 +189,20 @@ def test_a_handover_is_shown_and_is_followed_by_no_grace():
     assert (heartbeat(driver)["waiting_for"], len(driver.decisions)) == ([], 1)
 
 
+def test_a_gathering_fold_leaves_only_the_events_of_an_incomplete_cut_for_later():
+    driver = Driver()
+    driver.publish(*HARM, *BALANCE)
+
+    def read_after(*entries, gather):
+        list(driver.shard.fold(enumerate(entries, driver.shard.position), gather=gather))
+        driver.commit()
+        return heartbeat(driver)["read"]
+
+    assert read_after(driver.make_cut(), *driver.envelopes(EVENTS, 0, 0, 40), gather=True) == 0
+    assert read_after(gather=False) == 40
+    assert read_after(*driver.envelopes(EVENTS, 1, 0, 40), gather=True) == 80
+
+
 def brief(driver, after, maker=1):
     driver.now += after
     whole = driver.make_cut(maker=maker)

@@ -1,5 +1,7 @@
 """Plain events on a topic."""
 
+import tracemalloc
+
 import orjson
 import pytest
 from hypothesis import given
@@ -7,7 +9,9 @@ from hypothesis import strategies as st
 
 from streams.engine.log import UNDATED, Skipped, Subject
 from streams.errors import NewerFormat
+from streams.ingest import items
 from streams.ingest.columns import FIELDS
+from streams.ingest.labels import Codebook
 from streams.ingest.routing import MOST_BYTES, decode_entry, make_envelopes
 from streams.model.definitions import decode_definition
 from streams.model.records import RECORD_BYTES
@@ -106,6 +110,34 @@ def test_each_record_has_one_fate_whatever_is_around_it(values, key, are_repeate
 def test_asking_for_an_extra_field_changes_no_item(values):
     records = records_of(*values, key=b"x:a")
     assert meanings(reader_of(by=["os"]).read(records).parsed) == meanings(reader_of().parse(records))
+
+
+@given(st.lists(VALUES | st.just(EVENT), min_size=1, max_size=12), st.integers(1, 5), st.integers(1, 8))
+def test_slices_and_drafts_of_any_size_give_the_items_of_the_whole(values, slice_size, draft_size):
+    whole, reader = records_of(*values, key=b"x:a"), reader_of()
+    table = reader.new_table(Codebook())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(items, "_DRAFT_ROWS", draft_size)
+        for start in range(0, len(values), slice_size):
+            part = records_of(*values[start : start + slice_size], key=b"x:a")
+            part = part._replace(offsets=whole.offsets[start : start + slice_size])
+            table.add(part, reader.find(part))
+    parsed = table.finish()
+    assert meanings(parsed) == meanings(reader.parse(whole))
+    assert parsed.items["offset"].tolist() == list(whole.offsets)
+
+
+@pytest.mark.parametrize(("field", "reason"), [("unit", "too_long"), ("time", "bad_time")])
+@pytest.mark.parametrize("huge", ["x" * 200_000, [0] * 100_000], ids=["text", "array"])
+def test_a_huge_value_that_many_events_share_is_not_copied_for_each(field, reason, huge):
+    records = records_of({"tags": {f"x{number}": "a" for number in range(200)}, "huge": huge})
+    reader = reader_of(f'assignments = "tags"\n{field} = "huge"')
+    tracemalloc.start()
+    labels, _ = reader.parse(records)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert [label.reason in (reason, "wrong_type") for label in labels] == [True] * 200
+    assert peak < 10 << 20
 
 
 def test_no_records_give_no_items():
