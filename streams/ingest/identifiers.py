@@ -9,7 +9,7 @@ import numpy as np
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from streams.engine.log import Unusable
-from streams.ingest.letters import Letters, is_absent, is_digit, is_line, may_be_joined
+from streams.ingest.letters import Letters, is_absent, is_digit
 from streams.model import limits
 from streams.model.arrays import Hashes
 
@@ -85,21 +85,19 @@ class IdentifierColumn:
         return hashes, faults
 
     def _as_lines(self, values: Sequence[Any]) -> tuple[bytes, list[bytes]]:
-        try:
-            lines = _joined(values)
-        except TypeError:
-            lines = None
         texts = values
-        if lines is None:
+        try:
+            lines = "\n".join(texts).encode()
+        except TypeError:
             texts = [
                 each if type(each) is str else f"{each}" if type(each) is int else "" if each is None else "\n"
                 for each in values
             ]
-            lines = _joined(texts)
-        if lines is not None and len(each_line := lines.split(b"\n", len(values))) == len(values):
+            lines = "\n".join(texts).encode()
+        if len(each_line := lines.split(b"\n", len(values))) == len(values):
             return lines, each_line
-        self._unwritten |= {self._size + row: values[row] for row, text in enumerate(texts) if not is_line(text)}
-        return self._as_lines([text if is_line(text) else "" for text in texts])
+        self._unwritten |= {self._size + row: values[row] for row, text in enumerate(texts) if "\n" in text}
+        return self._as_lines(["" if "\n" in text else text for text in texts])
 
     def _unusual_texts(self) -> dict[int, object]:
         letters = Letters(b"\n".join(self._lines))
@@ -110,10 +108,6 @@ class IdentifierColumn:
                 is_unusual[rows] |= is_digit(last[rows])
         is_unusual = is_unusual & (letters.lengths > 0) | (letters.lengths > limits.ID_BYTES)
         return {row: letters.text(row) for row in is_unusual.nonzero()[0].tolist()}
-
-
-def _joined(texts: Sequence[str]) -> bytes | None:
-    return "\n".join(texts).encode() if may_be_joined(texts) else None
 
 
 def identifier_text(field: str, value: object) -> str | Unusable:

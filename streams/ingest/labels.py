@@ -37,9 +37,12 @@ class Codebook(dict[tuple[Any, ...], int]):
     def __init__(self) -> None:
         self.labels: list[Label] = []
         self._codes: dict[Label, int] = {}
+        self._texts: dict[str, str] = {}
 
     def __missing__(self, names: tuple[Any, ...]) -> int:
-        code = self[names] = self.code(_label_of_texts(*names))
+        code = self.code(_label_of_texts(*names))
+        # Keys that share their texts stay in the processor's cache, which matters with thousands of experiments.
+        self[tuple(self._texts.setdefault(each, each) if type(each) is str else each for each in names)] = code
         return code
 
     def code(self, label: Label) -> int:

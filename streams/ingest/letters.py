@@ -14,7 +14,6 @@ FEW = 64
 """With fewer texts than this, NumPy's fixed costs are more than it saves."""
 
 _MARGIN = b" " * 32
-_LONGEST_LINE = 256
 
 
 class Letters:
@@ -29,12 +28,11 @@ class Letters:
 
     @classmethod
     def of(cls, texts: Sequence[str]) -> Self:
-        """A text that is no line may read as empty. Raises a TypeError unless all are texts."""
-        if may_be_joined(texts):
-            letters = cls("\n".join(texts).encode(errors="replace"))
-            if len(letters.lengths) <= max(len(texts), 1):
-                return letters
-        return cls.of([text if is_line(text) else "" for text in texts])
+        """A text with a line break reads as empty. Raises a TypeError unless all are texts."""
+        letters = cls("\n".join(texts).encode(errors="replace"))
+        if len(letters.lengths) > max(len(texts), 1):
+            return cls.of(["" if "\n" in text else text for text in texts])
+        return letters
 
     def text(self, row: int) -> str:
         return self._bytes[self._starts[row] : self._ends[row]].decode()
@@ -58,15 +56,6 @@ class Letters:
             return self._letters[starts][np.newaxis]
         windows = np.ndarray(len(self._bytes) - count + 1, f"V{count}", self._bytes, strides=(1,))
         return np.ascontiguousarray(windows[starts].view(np.uint8).reshape(-1, count).T)
-
-
-def is_line(text: str) -> bool:
-    return len(text) <= _LONGEST_LINE and "\n" not in text
-
-
-def may_be_joined(texts: Sequence[str]) -> bool:
-    """Thousands of one record's events may share one huge text, which must not be copied for each."""
-    return sum(map(len, texts)) <= _LONGEST_LINE * len(texts)
 
 
 def is_absent(column: Sequence[object]) -> bool:

@@ -60,7 +60,7 @@ class Mapper:
         self._settled |= dict.fromkeys(_overfull(events), _TOO_MANY)
         if len(self._settled) + len(rows) > len(self._documents):  # more records have been found at fault
             events = events.keep((~np.isin(events.rows, list(self._settled))).tolist())
-        return Found(events, self._settled)
+        return Found(_without_huge_texts(events), self._settled)
 
     def _events_of(self, source: Source, rows: Ints) -> Events:
         documents = self._with_context(source, rows, self._records_at(rows))
@@ -164,6 +164,23 @@ def _merged(parts: list[Events]) -> Events:
     for name in parts[0].extras:
         whole.extras[name] = list(chain.from_iterable(part.extras[name] for part in parts))
     return whole.take(whole.rows.argsort(kind="stable"))
+
+
+def _without_huge_texts(events: Events) -> Events:
+    """Thousands of one record's events may share a text, which later stages would copy for each."""
+    if (events.rows[1:] == events.rows[:-1]).any():
+        for name in events.values.keys() & {"time", "id", "unit"}:
+            events.values[name] = [
+                _abridged(each) if type(each) is str and len(each) > limits.ID_BYTES else each
+                for each in events.values[name]
+            ]
+    return events
+
+
+def _abridged(text: str) -> str:
+    """What is too long to be used stays so."""
+    text, most = text.strip(), limits.ID_BYTES
+    return text if len(text) <= 2 * most else text[:most] + text[-most:]
 
 
 def _overfull(events: Events) -> list[int]:
