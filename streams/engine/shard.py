@@ -78,18 +78,19 @@ class Shard:
     def uncommitted_bytes(self) -> int:
         return self._rows.changed_bytes + self._inbox.unsaved_bytes + self._stages.unreported_bytes
 
-    def fold(self, entries: Iterable[tuple[int, Entry]], *, gather: bool = False) -> Iterator[None]:
+    def fold(self, entries: Iterable[tuple[int, Entry]], *, gather: bool = False, count: bool = True) -> Iterator[None]:
         """Take entries with their offsets, and do all the work that they allow, pausing after each bounded piece.
 
-        To `gather` is to leave the events of an incomplete cut for a later fold. They cannot be counted yet anyway, and
-        cost less in bulk.
+        Two kinds of work cost less in bulk, and give the same if they are left to a later fold. To `gather` leaves the
+        events of an incomplete cut, which cannot be counted yet anyway. Not to `count` leaves those that are due.
         """
         for offset, entry in entries:
             if not isinstance(entry, Envelope) and self._progress.is_full:
                 yield from self._work_through_cuts(gather)
             self.take(offset, entry)
         yield from self._work_through_cuts(gather)
-        yield from self._count_due()
+        if count:
+            yield from self._count_due()
 
     def take(self, offset: int, entry: Entry) -> None:
         """Keep an entry, and leave its work to a later `fold`. No run changes, so the policy plays no part."""

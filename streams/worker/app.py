@@ -170,7 +170,7 @@ def _make_app(cluster: Cluster, folder: Path, fingerprints: Fingerprints) -> App
         broker_client_id=cluster.name,
         broker_credentials=credentials_for(cluster),
         broker_session_timeout=8,
-        broker_heartbeat_interval=1,
+        broker_heartbeat_interval=0.5,
         broker_rebalance_timeout=15,
         broker_request_timeout=20,
         broker_commit_interval=2,

@@ -25,7 +25,10 @@ class Fetched:
         start: int,
         record_batches: Iterable[Any] = (),
         aborted: Iterable[tuple[int, int]] = (),
+        size: int = 0,
     ) -> None:
+        self.size = size
+        """In bytes, as they were fetched."""
         self.topic, self.partition, self.start, self.end = topic, partition, start, start
         self._committed: deque[Any] = deque()
         to_come, aborting = sorted(((first, producer) for producer, first in aborted), reverse=True), set()

@@ -118,7 +118,7 @@ class ShardDatabase:
 
 @cache
 def _block_cache() -> rocksdict.Cache:
-    return rocksdict.Cache(64 << 20)
+    return rocksdict.Cache(16 << 20)  # nearly all that is read is read only once
 
 
 def _open(path: Path) -> rocksdict.Rdict:

@@ -11,7 +11,7 @@ rebalance, commits past unfinished ones, and writes RocksDB before the changelog
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -28,7 +28,7 @@ from streams.worker.batches import Batch, Fetched
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-_MOST_IN_HAND = 4
+_MOST_BYTES_IN_HAND = 8 << 20
 _LINGER_S = 0.04
 _COMMIT_S = 3
 
@@ -45,21 +45,24 @@ class _Thread(driver.AIOKafkaConsumerThread):
     def verify_event_path(self, now: float, tp: TP) -> None:
         """Faust's check would report every quiet partition as stuck. The watchdog does this job."""
 
-    async def fetch(self, assignment: Any, positions: dict[TP, int], wanted: Callable[[TP], bool]) -> Fetched | None:
-        """The next batch, if one comes soon. It is empty when a position is new or has moved past markers alone."""
+    async def fetch(self, feed: "_Feed") -> list[Fetched]:
+        """All batches that are ready and wanted, since aiokafka asks a broker for no more while it holds some.
+
+        A batch is empty when a position is new or has moved past markers alone.
+        """
         consumer = self._ensure_consumer()
         consumer._coordinator.check_errors()
-        fetcher = consumer._fetcher
+        fetcher, assignment = consumer._fetcher, feed.assignment
+        taken = []
         with fetcher._subscriptions.fetch_context():
             for tp in [*fetcher._records, *assignment.tps] if assignment.active else ():
                 state = assignment.state_value(tp)
                 if state is None:
                     del fetcher._records[tp]
-                elif wanted(tp) and (tp in fetcher._records or _has_moved(state, positions.get(tp))):
-                    fetched = _take(fetcher, tp, state)
-                    positions[tp] = fetched.end
-                    return fetched
-        return None
+                elif (tp in fetcher._records or _has_moved(state, feed.positions.get(tp))) and feed.wants(tp):
+                    taken.append(_take(fetcher, tp, state))
+                    feed.hand_over(tp, taken[-1])
+        return taken
 
     async def wait_for_fetch(self, timeout_s: float) -> None:
         waiter = self._ensure_consumer()._fetcher._create_fetch_waiter()
@@ -84,7 +87,8 @@ def _take(fetcher: Any, tp: TP, state: Any) -> Fetched:
         return Fetched(*tp, state.position)
     unread = result._partition_records
     unread._records_iterator.close()  # it is in a cycle, which would keep the fetch in memory
-    fetched = Fetched(*tp, state.position, iter(unread._records.next_batch, None), unread._aborted_transactions)
+    batches, size = iter(unread._records.next_batch, None), unread._records.size_in_bytes()
+    fetched = Fetched(*tp, state.position, batches, unread._aborted_transactions, size)
     state.consumed_to(fetched.end)
     return fetched
 
@@ -120,11 +124,12 @@ class _Consumer(driver.Consumer):
                 await asyncio.sleep(_LINGER_S)
                 continue
             feed.released.clear()
-            fetched = await self._thread.run(self._thread.fetch(feed.assignment, feed.positions, feed.wants))
-            if fetched is None:
+            taken = await self._thread.run(self._thread.fetch(feed))
+            if not taken:
                 await self._rest(feed)
-            elif feed is self._feed:
-                await self.callback(self._message(feed, fetched))
+            for fetched in taken:
+                if feed is self._feed:
+                    await self.callback(self._message(feed, fetched))
 
     async def _rest(self, feed: "_Feed") -> None:
         waits: list[asyncio.Future[Any]] = [
@@ -137,14 +142,13 @@ class _Consumer(driver.Consumer):
 
     def _message(self, feed: "_Feed", fetched: Fetched) -> ConsumerMessage:
         tp = TP(fetched.topic, fetched.partition)
-        feed.in_hand.add(tp)
         # A trickle is left to gather for a moment, since the cost of a batch hardly depends on its size.
         linger = _LINGER_S if fetched.end - fetched.start < 500 and tp.topic != feed.unlimited_topic else 0
         end = fetched.end
 
         def release() -> None:
-            feed.in_hand.discard(tp)
             feed.resting.add(tp)
+            feed.in_hand.pop(tp, None)
             feed.released.set()
             self.loop.call_later(linger, feed.wake, tp)
 
@@ -176,20 +180,24 @@ class _Consumer(driver.Consumer):
 
 
 class _Feed:
-    """The flow of batches in one assignment. It bounds memory: one batch of a partition at a time, and few in all."""
+    """The flow of batches in one assignment. It bounds memory: one batch for each partition, and few bytes in all."""
 
     def __init__(self, assignment: Any, generation: int, unlimited_topic: str) -> None:
         self.assignment, self.generation, self.unlimited_topic = assignment, generation, unlimited_topic
         self.positions: dict[TP, int] = {}
-        self.in_hand: set[TP] = set()
+        self.in_hand: dict[TP, int] = {}
+        """The bytes that each counts for."""
         self.resting: set[TP] = set()
         self.released = asyncio.Event()
 
     def wants(self, tp: TP) -> bool:
         if tp in self.in_hand or tp in self.resting:
             return False
-        limited = sum(each.topic != self.unlimited_topic for each in self.in_hand.copy())
-        return tp.topic == self.unlimited_topic or limited < _MOST_IN_HAND
+        return tp.topic == self.unlimited_topic or sum(self.in_hand.copy().values()) < _MOST_BYTES_IN_HAND
+
+    def hand_over(self, tp: TP, fetched: Fetched) -> None:
+        self.positions[tp] = fetched.end
+        self.in_hand[tp] = 0 if tp.topic == self.unlimited_topic else fetched.size
 
     def wake(self, tp: TP) -> None:
         self.resting.discard(tp)

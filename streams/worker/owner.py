@@ -34,7 +34,8 @@ from streams.worker.watchdog import Watchdog
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-_COMMIT_EVERY_S = 0.7
+_COUNT_EVERY_S = 0.18  # its cost is mostly fixed, so counting at every cut would keep the next records waiting
+_COMMIT_EVERY_S = 1.0
 _BEHIND_EVERY_S = 5.0
 _COMMIT_BYTES = 6 << 20
 _REOPEN_AFTER_S = 1.5  # time for a worker that was fenced to learn that the shard is no longer its own
@@ -62,6 +63,7 @@ class ShardOwner:
         self._thread = ThreadPoolExecutor(1, f"shard-{partition.shard}")
         self._uncommitted: Callable[[], None] | None = None
         self._commit_due = 0.0
+        self._count_due = 0.0
         self.is_open = False
         self.demand = Demand(cuts=True)
         self.lacks_definitions_from: int | None = None
@@ -140,7 +142,10 @@ class ShardOwner:
             for offset, entry in entries:
                 self._shard.take(offset, entry)
             return
-        for _ in self._shard.fold(entries, gather=gather):
+        count = not gather or time.monotonic() >= self._count_due
+        if count:
+            self._count_due = time.monotonic() + _COUNT_EVERY_S
+        for _ in self._shard.fold(entries, gather=gather, count=count):
             self._beat()
             await (self._commit() if self._is_commit_due(2 * _COMMIT_BYTES) else asyncio.sleep(0))
 

@@ -70,8 +70,9 @@ class FaultyWorker:
         offset = self.group_offset
         while offset < len(self.log):
             end = offset + self.rng.choice([1, 2, 5, 40])
-            gather = end < len(self.log) and self.rng.random() < 0.5
-            for _ in self.shard.fold(enumerate(self.log[offset:end], self.first_offset + offset), gather=gather):
+            gather, skip = (end < len(self.log) and self.rng.random() < 0.5 for _ in range(2))
+            entries = enumerate(self.log[offset:end], self.first_offset + offset)
+            for _ in self.shard.fold(entries, gather=gather, count=not skip):
                 if self.rng.random() < 0.5:
                     self._commit()
             offset = min(end, len(self.log))

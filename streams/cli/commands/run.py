@@ -49,10 +49,12 @@ def command(
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         from streams.cli.logs import start_logging
         from streams.dev.broker import HOST, LocalBroker
+        from streams.worker.allocator import tune_allocator
         from streams.worker.folders import claim_folder
         from streams.worker.pool import run_pool
         from streams.worker.process import prepare, run_worker
 
+        tune_allocator()
         config = options.load(config_file, broker, name, topics)
         if local:
             config = options.load(config_file, config.kafka.broker or f"{HOST}:9092", name, topics)
