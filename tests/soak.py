@@ -14,7 +14,6 @@ import time
 from collections import Counter, defaultdict
 from contextlib import closing
 from pathlib import Path
-from statistics import median
 
 import orjson
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, ResourceType
@@ -26,11 +25,12 @@ from streams.model.time import SECOND, parse_time
 from tests.actions.receiver import receiver
 from tests.cluster import NODES, ThreeBrokers
 from tests.live import HARMFUL_EVERY_S, STEP_S, LiveTraffic
-from tests.rig import Rig, wait_for
+from tests.rig import Rig, true_counts, wait_for
 from tests.worker.faults import corrupt, kill, pause_for
 
 PARTITIONS = 6
 _WAIT_S = 4  # two latenesses
+_FIRST_STOPS_S = 12
 _CRASH_AFTER_STEPS = int(60 / STEP_S)
 
 CONFIG = """
@@ -205,6 +205,7 @@ class Stops:
     def __init__(self, requests):
         self._requests, self._taken = requests, 0
         self.by_id = {}
+        self._harmful = set()
         self._wall_less_monotonic = time.time() - time.monotonic()
 
     def times(self):
@@ -213,11 +214,18 @@ class Stops:
             decision = orjson.loads(request.body)
             times = parse_time(decision["time"]) / SECOND, request.at + self._wall_less_monotonic
             self.by_id.setdefault(decision["id"], times)
+            if number := re.fullmatch(r"harmful-(\d+)", decision["experiment"]):
+                self._harmful.add(int(number[1]))
         return list(self.by_id.values())
 
     def wait_for_progress(self, since=None):
+        """Until a new stop has been acted on, and so have all before it, whichever shards they are on."""
         since = since or time.time() - _WAIT_S / 2
-        wait_for(lambda: any(at > since for at, _ in self.times()), "a stop to be acted on", 300)
+
+        def has_caught_up():
+            return any(at > since for at, _ in self.times()) and max(self._harmful) == len(self._harmful) - 1
+
+        wait_for(has_caught_up, "every stop so far to be acted on", 300)
 
 
 class CausesOfWaiting:
@@ -252,9 +260,18 @@ class CausesOfWaiting:
                 self._seen += [(time.time(), kind) for kind in kinds]
 
 
+def read_back(rig, traffic):
+    """The events as the topic has them, since even an idempotent producer repeats one if it must raise its epoch."""
+    written = [orjson.loads(value) for records in read_topics(rig.cluster, [rig.topic]) for value in records.values]
+    events = [each for each in written if "kind" not in each]
+    assert set(map(orjson.dumps, events)) == set(map(orjson.dumps, traffic.events)), "Kafka has lost events"
+    return events, len(events) - len(traffic.events)
+
+
 def verify(rig, traffic, stops):
     traffic.finish()
-    truth = {name: dict(counts) for name, counts in traffic.true_counts().items()}
+    events, repeats = read_back(rig, traffic)
+    truth = true_counts(events)
 
     def wrong():
         statuses = rig.statuses()
@@ -274,7 +291,7 @@ def verify(rig, traffic, stops):
         value for records in read_topics(rig.cluster, [rig.cluster.topic("decisions")]) for value in records.values
     )
     made = [orjson.loads(value) for value in values if b'"log_e"' in value]
-    due = rig.analyze(traffic.events)["decisions"]
+    due = rig.analyze(events)["decisions"]
     expected = Counter([*(each["experiment"] for each in due), *(["joined-harmful"] if traffic.crashed else [])])
     found = Counter(each["experiment"] for each in made)
     assert found == expected, f"made but not due: {found - expected}; due but not made: {expected - found}"
@@ -285,23 +302,26 @@ def verify(rig, traffic, stops):
     )
     assert len(first_row.offsets) < (first_row.end - first_row.start) / 2, "the changelog was never compacted"
     same = {(each["experiment"], each["time"]) for each in due} & {(each["experiment"], each["time"]) for each in made}
-    print(f"Exact: {len(traffic.events)} events, {traffic.enrolled.total()} exposures, and {len(made)} stops once each")
+    print(f"The traffic's own producer wrote {repeats} events twice")
+    print(f"Exact: {len(events)} events, {traffic.enrolled.total()} exposures, and {len(made)} stops once each")
     print(f"{len(same)} of the {len(due)} that `analyze` makes came at the same event")
 
 
 def print_delays(struck, stops, said):
     """Each stop is put down to the last fault that began before it fell due."""
-    worst = defaultdict(float)
+    delays, resumed = defaultdict(list), defaultdict(dict)
     for event_at, delivered_at in stops.times():
         if index := bisect.bisect(struck, event_at + _WAIT_S, key=lambda fault: fault[0]):
-            fault = struck[index - 1][1]
-            worst[fault] = max(worst[fault], delivered_at - event_at)
-    resumed = defaultdict(list)
-    for began, fault in struck:
-        resumed[fault].append(min(delivered for at, delivered in stops.times() if at > began) - began)
-    print("Fault; times struck; worst delay from an event to its webhook; median and worst time until stops resumed:")
-    for fault, pauses in sorted(resumed.items()):
-        print(f"{fault:30} {len(pauses):4} {worst[fault]:6.0f} s {median(pauses):6.0f} s {max(pauses):6.0f} s")
+            began, fault = struck[index - 1]
+            delays[fault].append(delivered_at - event_at)
+            if event_at < began + _FIRST_STOPS_S:
+                resumed[fault][began] = max(resumed[fault].get(began, 0), delivered_at - began)
+    print("Fault; times struck; worst delay from an event to its webhook")
+    for fault, count in sorted(Counter(fault for _, fault in struck).items()):
+        print(f"{fault:30} {count:4} {max(delays[fault], default=0):6.0f} s")
+    print(f"Seconds from each strike on a broker until the stops of the next {_FIRST_STOPS_S} s had all been acted on:")
+    for fault in sorted(resumed.keys() & BROKER_FAULTS):
+        print(f"{fault:30}", *sorted(map(round, resumed[fault].values())))
     print("The status said that decisions were waiting for:")
     for fault, causes in sorted(said.by_fault(struck).items()):
         print(f"{fault:30}", ", ".join(f"{cause} ({count})" for cause, count in causes.most_common()))
