@@ -19,6 +19,7 @@ from streams.model.time import SECOND
 
 FLOOR_S = 4  # twice the default lateness
 _TICKS_PER_S = 50
+_NOW = b"@"
 _HARMFUL_FROM = 1000  # experiments below this number are harmless
 
 
@@ -32,9 +33,11 @@ class LiveCost(NamedTuple):
 def decision_delays(broker: str, events_per_s: int, seconds: int, processes: int | None) -> list[float]:
     """From each decisive event to its decision being read. Five harmful experiments begin every second."""
     delays = {}
+    # Traffic goes on while the last decisions fall due, so that they too are made under load.
+    chunks = _draw_ticks(events_per_s, seconds + FLOOR_S)
     with _new_topic(broker) as topic, deployed(broker, f'topics = ["{topic}"]', processes) as deployment:
         deployment.wait_until_counted(0)
-        traffic = threading.Thread(target=_send_events, args=(broker, topic, events_per_s, seconds), daemon=True)
+        traffic = threading.Thread(target=_send_events, args=(broker, topic, chunks), daemon=True)
         traffic.start()
         harmful = range(_HARMFUL_FROM, _HARMFUL_FROM + 5 * seconds)
         # The last decisions are waited for, or a worker that falls behind would have its worst delays left out.
@@ -46,18 +49,25 @@ def decision_delays(broker: str, events_per_s: int, seconds: int, processes: int
     return [delays[f"exp-{number:05}"] for number in harmful]
 
 
-def _send_events(broker: str, topic: str, events_per_s: int, seconds: int) -> None:
-    """It goes on while the last decisions fall due, so that they too are made under load."""
-    producer = connect(broker).producer({"queue.buffering.max.messages": 0, "delivery.report.only.error": True})
+def _draw_ticks(events_per_s: int, seconds: int) -> list[Chunk]:
+    """Beforehand, so that the sender takes little from the cores. Each value is left to be given its time."""
     rng = np.random.default_rng(0)
     size = events_per_s // _TICKS_PER_S
-    for tick in _ticks(seconds + FLOOR_S):
-        (now,) = iso_times(np.array([wallclock.now() // 1000]))
+    chunks = []
+    for tick in range(seconds * _TICKS_PER_S):
         subjects = [(number // 2, ARMS[number % 2]) for number in rng.integers(0, 200, size - 3).tolist()]
         subjects += [(_HARMFUL_FROM + tick // 10, ARMS[1])] * 3
         ids = rng.integers(1, 2**63, size).tolist()
-        values = [PLAIN % (*each, now, id_, b'"user-%016x"' % id_) for each, id_ in zip(subjects, ids, strict=True)]
-        send(producer, topic, Chunk([b"exp-%05d:%s" % each for each in subjects], values))
+        values = [PLAIN % (*each, _NOW, id_, b'"user-%016x"' % id_) for each, id_ in zip(subjects, ids, strict=True)]
+        chunks.append(Chunk([b"exp-%05d:%s" % each for each in subjects], values))
+    return chunks
+
+
+def _send_events(broker: str, topic: str, chunks: list[Chunk]) -> None:
+    producer = connect(broker).producer({"queue.buffering.max.messages": 0, "delivery.report.only.error": True})
+    for tick in _ticks(len(chunks) // _TICKS_PER_S):
+        (now,) = iso_times(np.array([wallclock.now() // 1000]))
+        send(producer, topic, Chunk(chunks[tick].keys, [value.replace(_NOW, now, 1) for value in chunks[tick].values]))
     producer.flush()
 
 
