@@ -148,7 +148,7 @@ def test_an_unexpected_exception_ends_the_worker_and_skips_nothing(rig):
     rig.create_topic()
     events = traffic({"x": 3}, 200)
     rig.produce(events)
-    broken = rig.worker(before="from streams.ingest.reader import Reader\nReader.items = lambda *_: 1 / 0")
+    broken = rig.worker(before="from streams.ingest.reader import Reader\nReader.find = lambda *_: 1 / 0")
     assert broken.wait(120) == 1
     rig.worker()
     rig.assert_exact(events)
