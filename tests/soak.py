@@ -268,7 +268,7 @@ def read_back(rig, traffic):
     return events, len(events) - len(traffic.events)
 
 
-def verify(rig, traffic, stops):
+def verify(rig, traffic, stops, needs_compaction):
     traffic.finish()
     events, repeats = read_back(rig, traffic)
     truth = true_counts(events)
@@ -300,7 +300,8 @@ def verify(rig, traffic, stops):
     first_row = next(
         records for records in read_topics(rig.cluster, [rig.cluster.topic("changelog")]) if records.offsets
     )
-    assert len(first_row.offsets) < (first_row.end - first_row.start) / 2, "the changelog was never compacted"
+    is_compacted = len(first_row.offsets) < (first_row.end - first_row.start) / 2
+    assert is_compacted or not needs_compaction, "the changelog was never compacted"
     same = {(each["experiment"], each["time"]) for each in due} & {(each["experiment"], each["time"]) for each in made}
     print(f"The traffic's own producer wrote {repeats} events twice")
     print(f"Exact: {len(events)} events, {traffic.enrolled.total()} exposures, and {len(made)} stops once each")
@@ -350,7 +351,7 @@ def soak(rig, brokers, arguments):
     stops.wait_for_progress(since=time.time())
     print(f"{len(struck)} faults in {(time.time() - began) / 60:.0f} minutes, with a grace of {arguments.grace}")
     print_delays(struck, stops, said)
-    verify(rig, traffic, stops)
+    verify(rig, traffic, stops, needs_compaction=not arguments.only)
 
 
 def main():
