@@ -3,12 +3,11 @@
 import itertools
 import threading
 import time
-from collections import Counter, defaultdict
 
 import orjson
 from confluent_kafka import Producer
 
-from tests.rig import wait_for
+from tests.rig import true_counts, wait_for
 
 STEP_S = 0.25
 HARMFUL_EVERY_S = 2
@@ -46,15 +45,9 @@ class LiveTraffic:
         assert self._producer.flush(180) == 0
         assert not self._errors
 
-    def true_counts(self):
-        counts = defaultdict(Counter)
-        for event in list(self.events):
-            counts[event["experiment"]][event["arm"]] += 1
-        return counts
-
     def wait_for_progress(self, timeout_s=180):
         """Until the workers have counted an event that is produced after this call."""
-        sent = self.true_counts()["steady"]["control"]
+        sent = true_counts(self.events).get("steady", {}).get("control", 0)
         wait_for(lambda: self.rig.counts().get("steady", {}).get("control", 0) > sent, "counting to go on", timeout_s)
 
     def send(self, topic, record, partition):
