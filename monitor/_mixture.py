@@ -86,9 +86,10 @@ def _stirling_remainder(k: Real) -> Floats:
     remainder = np.asarray((1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / k)
     small = k < _STIRLING_SERIES_FROM
     if small.any():
-        x = k[small]
+        x = np.unique(k[small])
         log_gamma = np.fromiter(map(math.lgamma, x.tolist()), np.float64)  # SciPy's takes 0.2 s to import
-        remainder[small] = log_gamma - (x - 0.5) * np.log(x) + x - 0.5 * np.log(2 * np.pi)
+        exact = log_gamma - (x - 0.5) * np.log(x) + x - 0.5 * np.log(2 * np.pi)
+        remainder[small] = exact[x.searchsorted(k[small])]
     return remainder
 
 

@@ -83,7 +83,7 @@ def is_far_ahead(time: Ints, arrival: Ints) -> Flags:
 
 def in_time_order(events: Structs) -> Structs:
     """Sorted by queue and then by time."""
-    by_time = events["time"].argsort(kind="stable")
+    by_time = grouping_order(np.ascontiguousarray(events["time"]))
     return events.take(by_time[grouping_order(events["queue"].astype(np.int64)[by_time])])
 
 

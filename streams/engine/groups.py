@@ -1,6 +1,7 @@
 """Many short sequences laid end to end, so that one array call does the work of a loop over all of them."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,8 +23,11 @@ class Groups:
         self.sizes = np.diff(self.starts, append=len(labels))
         self.lasts = self.starts + self.sizes - 1
         self.labels = labels[self.starts]
-        self.numbers = np.arange(len(self.starts)).repeat(self.sizes)
+
+    @cached_property
+    def numbers(self) -> Ints:
         """The group of each element."""
+        return np.arange(len(self.starts)).repeat(self.sizes)
 
     def __iter__(self) -> Iterator[tuple[int, slice]]:
         """Each group's label and place."""
@@ -56,11 +60,11 @@ class Groups:
 
     def latest(self, values: NDArray[Number], where: Flags, before: ArrayLike) -> NDArray[Number]:
         """For each element, the value at the last one so far that is flagged."""
-        source = np.arange(len(values)) * where
-        source[self.starts] = self.starts
-        seeded = values.copy()
-        seeded[self.starts] = np.where(where[self.starts], values[self.starts], before)
-        return seeded[np.maximum.accumulate(source)]
+        is_source = where.copy()
+        is_source[self.starts] = True
+        sources, counts = values.compress(is_source), is_source.cumsum() - 1
+        sources[counts[self.starts]] = np.where(where[self.starts], values[self.starts], before)
+        return np.asarray(sources.take(counts))
 
     def first(self, where: Flags) -> Ints:
         """The first flagged element of each group that has one."""

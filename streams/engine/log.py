@@ -10,6 +10,7 @@ import numpy as np
 from msgspec import Struct
 
 from streams.model.arrays import Hashes, Ints, Structs
+from streams.model.packing import count_rows, unpack
 
 
 class Reason(IntEnum):
@@ -100,12 +101,12 @@ class Envelope(Struct, frozen=True, array_like=True, omit_defaults=True, tag=0):
     @property
     def items(self) -> Structs:
         """In offset order."""
-        return np.frombuffer(self.packed, ITEM)
+        return unpack(self.packed, ITEM)
 
     @property
     def values(self) -> Ints:
         """A row for each item and a column for each of `fields`: the index of its value, or -1. Packed as `<i4`."""
-        shape = len(self.packed) // ITEM.itemsize, len(self.fields)
+        shape = count_rows(self.packed, ITEM), len(self.fields)
         return np.frombuffer(self.packed_values, "<i4").reshape(shape).astype(np.int64)
 
     @property

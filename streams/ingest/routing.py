@@ -1,7 +1,7 @@
 """Items to one envelope for each shard, and a shard's log entries to and from bytes.
 
 An entry is one byte of format version, then a MessagePack array that begins with its kind.
-Its items are packed little-endian, as `log.ITEM` says.
+Its items are rows of `log.ITEM`, as `model.packing` packs them.
 """
 
 from collections.abc import Iterator
@@ -21,9 +21,10 @@ from streams.ingest.columns import ABSENT, Parsed
 from streams.ingest.labels import subject_in
 from streams.model import limits
 from streams.model.arrays import Ints, group_starts
+from streams.model.packing import pack
 from streams.model.records import Records
 
-ENTRY_VERSION = 2
+ENTRY_VERSION = 3
 MOST_BYTES = 900_000
 _NOWHERE, _EVERYWHERE = -1, -2  # in place of a shard
 _MOST_RECORD_BYTES = MOST_BYTES - 10_000  # the rest is for the topic's name, and for the label of an echo
@@ -97,7 +98,7 @@ def _filled(empty: Envelope, parsed: Parsed) -> Envelope:
     return replace(
         empty,
         labels=parsed.labels,
-        packed=parsed.items.tobytes(),
+        packed=pack(parsed.items),
         fields={name: coded.texts for name, coded in parsed.fields.items()},
         packed_values=np.array(codes, "<i4").T.tobytes() if codes else b"",
         packed_aliases=parsed.aliases.astype("<u8", copy=False).tobytes(),

@@ -1,5 +1,7 @@
 """Array types, and the few array operations that NumPy lacks."""
 
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +12,11 @@ Flags = NDArray[np.bool_]
 Hashes = NDArray[np.uint64]
 Structs = NDArray[np.void]
 """A structured array."""
+
+Whole = TypeVar("Whole", np.int64, np.uint64)
+
+_MANY = 4096  # with fewer, a few more calls cost more than they save
+_STRIDE = 32
 
 
 def group_starts(values: Ints) -> Ints:
@@ -38,8 +45,26 @@ def spans(starts: Ints, sizes: Ints) -> Ints:
     return np.asarray(np.arange(sizes.sum()) + (starts - sizes.cumsum() + sizes).repeat(sizes))
 
 
-def grouping_order(labels: Ints) -> Ints:
+def grouping_order(labels: Ints | Hashes) -> Ints:
     """The stable order that sorts `labels`."""
-    if len(labels) and labels.max() - (least := labels.min()) <= 0xFFFF:
-        labels = (labels - least).astype(np.uint16)  # NumPy sorts 16-bit keys in linear time
-    return labels.argsort(kind="stable")
+    if len(labels) < _MANY:
+        return labels.argsort(kind="stable")
+    # NumPy sorts numbers three times as fast as it finds their order, so each takes its index along in its low bits.
+    index_bits, least = len(labels).bit_length(), int(labels.min())
+    lost_bits = max((int(labels.max()) - least).bit_length() + index_bits - 64, 0)
+    keys = (labels - least).view(np.uint64) >> lost_bits << index_bits | np.arange(len(labels), dtype=np.uint64)
+    keys.sort()
+    order = keys.view(np.int64) & (1 << index_bits) - 1
+    return order.take(labels.take(order).argsort(kind="stable")) if lost_bits else order
+
+
+def places_in(table: NDArray[Whole], ascending: NDArray[Whole]) -> Ints:
+    """`table.searchsorted(ascending)`, in half the time: a few are searched for, and then the rest all at once."""
+    if len(ascending) < _MANY:
+        return table.searchsorted(ascending)
+    edges = table.searchsorted(ascending[::_STRIDE])
+    places = edges.repeat(_STRIDE)[: len(ascending)]
+    for bit in reversed(range(int(np.diff(edges, append=len(table)).max()).bit_length())):
+        is_further = table[(1 << bit) - 1 :].take(places, mode="clip") < ascending
+        places += is_further.astype(np.int64) << bit
+    return np.minimum(places, len(table))

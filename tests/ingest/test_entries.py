@@ -15,8 +15,8 @@ ENTRIES = [
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_an_entry_survives_its_bytes_and_is_refused_under_a_later_version(entry):
     assert decode_entry(encode_entry(entry)) == entry
-    with pytest.raises(NewerFormat, match="format version 3"):
-        decode_entry(b"\3" + encode_entry(entry)[1:])
+    with pytest.raises(NewerFormat, match="format version 4"):
+        decode_entry(b"\4" + encode_entry(entry)[1:])
 
 
 @pytest.mark.parametrize("stray", [None, b"", b"hello", b"\nhello", b"\t{}", b"\x08\x96\x01", b"\2\x91\0", b"\1"])

@@ -16,7 +16,7 @@ from streams.engine.evidence.values import FieldWeighing, SegmentStop, suspects_
 from streams.engine.evidence.worst_case import main_doubt
 from streams.engine.reports import READING, Crossing, Trace
 from streams.engine.storage.traits import Traits
-from streams.model.arrays import Flags, Floats, Ints, Structs
+from streams.model.arrays import Flags, Floats, Ints, Structs, places_in
 
 _SAMPLE_GROWTH_PERCENT = 102
 _COUNT_BITS = 44
@@ -142,7 +142,7 @@ def _sample(stretch: Stretch) -> Ints:
     numbers = np.arange(len(stretch.tests) + 1) << _COUNT_BITS
     own_numbers = numbers[stretch.groups.numbers[evaluated]]
     keys = own_numbers + totals
-    following = memoryview(keys.searchsorted(own_numbers + due_after))
+    following = places_in(keys, own_numbers + due_after).data
     dues = keys.searchsorted(numbers[:-1] + [each.next_sample for each in stretch.comparisons]).tolist()
 
     chosen: list[int] = []

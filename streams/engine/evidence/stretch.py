@@ -75,8 +75,9 @@ def stretches(tests: Mapping[int, Test], steps: Steps) -> Iterator[Stretch]:
     """`steps` are by comparison. Each stretch must be evaluated before the next is asked for."""
     groups = Groups(steps.comparison)
     own_tests = [tests[label] for label in groups.labels.tolist()]
+    is_treated = _follow_treatments(own_tests, groups, steps)
     steps = _with_pauses(own_tests, groups, steps)
-    begins = _late_beginnings(own_tests, groups, steps)
+    begins = _late_beginnings(own_tests, groups, is_treated & steps.may_begin)
     methods: dict[object, int] = {}
     codes = [methods.setdefault(_method(test), len(methods)) for test in own_tests]
     breaks = begins | (steps.phase != groups.previous(steps.phase, steps.phase[groups.starts]))
@@ -108,23 +109,27 @@ def _with_pauses(tests: list[Test], groups: Groups, steps: Steps) -> Steps:
     return steps._replace(may_begin=order.pauses(states, beats))
 
 
-def _late_beginnings(tests: list[Test], groups: Groups, steps: Steps) -> Flags:
-    """Where the evidence begins again, because control's events so far came before the treatment had traffic.
-
-    That is the first pause after its first event. To count that event itself would be a free win.
-    """
-    begins = np.zeros(len(steps.tick), bool)
+def _follow_treatments(tests: list[Test], groups: Groups, steps: Steps) -> Flags:
+    """Stops awaiting those that begin in good time. While any is awaited, gives the steps after each one's first."""
     (numbers,) = np.array([test.comparison.awaits_treatment for test in tests]).nonzero()
     if not len(numbers):
-        return begins
+        return np.zeros(len(steps.tick), bool)
     lasts = np.frombuffer(b"".join([test.comparison.last for test in tests]), READING)
     treated = groups.cumsum(steps.is_treatment, lasts["treatment"]) - steps.is_treatment > 0
     missed = groups.sum(steps.is_control * ~treated * steps.share / (1 - steps.share)) + lasts["expected"]
     has_begun = groups.sum(steps.is_treatment) > 0
     for number in numbers[has_begun[numbers] & (missed[numbers] < _MISSED_BEFORE_BEGINNING)].tolist():
         tests[number].comparison.awaits_treatment = False
-    awaits = groups.spread([test.comparison.awaits_treatment for test in tests])
-    begins[groups.first(awaits & treated & steps.may_begin)] = True
+    return np.asarray(treated)
+
+
+def _late_beginnings(tests: list[Test], groups: Groups, may_begin: Flags) -> Flags:
+    """Where the evidence begins again, because control's events so far came before the treatment had traffic.
+
+    That is the first pause after its first event. To count that event itself would be a free win.
+    """
+    begins = np.zeros(len(may_begin), bool)
+    begins[groups.first(groups.spread([test.comparison.awaits_treatment for test in tests]) & may_begin)] = True
     return begins
 
 

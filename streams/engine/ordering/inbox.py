@@ -68,7 +68,8 @@ class Inbox:
         while self.has(source, below):
             waiting = self._by_source[source][0]
             envelope = self._release(waiting)
-            first, last = envelope.items["offset"].searchsorted([waiting.start, below])
+            items = envelope.items
+            first, last = items["offset"].searchsorted([waiting.start, below])
             if below < waiting.end:
                 waiting.start = below
                 self._hold(source, waiting, envelope)
@@ -77,7 +78,7 @@ class Inbox:
             if first < last:
                 rows = slice(first, last)
                 extras = envelope.fields, envelope.values[rows], envelope.aliases[rows]
-                yield Arrived(source, envelope.labels, envelope.items[rows], envelope.is_home, *extras)
+                yield Arrived(source, envelope.labels, items[rows], envelope.is_home, *extras)
 
     def drop(self, topic: str) -> bool:
         """Says whether any of the topic's envelopes were waiting."""

@@ -15,6 +15,7 @@ import numpy as np
 from streams.engine.events import EVENT, in_time_order
 from streams.engine.storage.rows import Rows
 from streams.model.arrays import Structs, concatenate
+from streams.model.packing import pack, unpack
 
 PAGE_EVENTS = 4096
 _KEY = struct.Struct(">Iqqqqq")
@@ -59,7 +60,7 @@ class Pages:
                 part["queue"].item(0), times.item(0), self._serial, len(part), int(times.min()), int(times.max())
             )
             insort(self._pages, page)
-            self._rows.create(self._key(page), part.tobytes())
+            self._rows.create(self._key(page), pack(part))
 
     def add(self, events: Structs) -> None:
         """As `push`, but joins small pages as they pile up: a long lateness would leave millions of them."""
@@ -72,7 +73,7 @@ class Pages:
         self.push(in_time_order(events))
 
     def read(self, page: Page) -> Structs:
-        return np.frombuffer(self._rows[self._key(page)], EVENT)
+        return unpack(self._rows[self._key(page)], EVENT)
 
     def remove(self, page: Page) -> None:
         self._pages.remove(page)

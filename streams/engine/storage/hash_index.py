@@ -16,7 +16,8 @@ import numpy as np
 
 from streams.engine.storage.rows import Rows
 from streams.engine.storage.sorted_columns import SortedColumns
-from streams.model.arrays import Hashes, Ints, Structs, concatenate, group_starts, spans
+from streams.model.arrays import Hashes, Ints, Structs, concatenate, group_starts, grouping_order, spans
+from streams.model.packing import pack, unpack
 
 ABSENT = -1
 ROW_ENTRIES = 8192
@@ -64,13 +65,12 @@ class HashIndex:
 
     def look_up(self, hashes: Hashes, owners: Ints) -> Lookup:
         keys = hashes + owners.astype(np.uint64)
-        order = keys.argsort()
+        order = grouping_order(keys)
         keys = keys[order]
         starts = group_starts(keys.view(np.int64))
         codes = np.empty(len(keys), np.int64)
-        codes[order] = np.arange(len(starts)).repeat(np.diff(starts, append=len(keys)))
-        firsts = order if len(starts) == len(keys) else np.minimum.reduceat(order, starts)
-        keys = keys[starts]
+        codes[order] = np.cumsum(keys != np.append(keys[:1], keys[:-1]))
+        firsts, keys = order[starts], keys[starts]
         values, levels, places = np.full((3, len(keys)), ABSENT)
         for number, level in enumerate(self._levels):
             is_here, at = level.find(keys)
@@ -183,12 +183,12 @@ class HashIndex:
             part = entries[start : start + ROW_ENTRIES]
             self._serial += 1
             key = self._prefix + _SERIAL.pack(self._serial)
-            self._rows.create(key, part.tobytes())
+            self._rows.create(key, pack(part))
             self._log[key] = len(part)
 
     def _read(self, key: bytes) -> Structs:
         if key not in self._older:
-            return np.frombuffer(self._rows[key], self._entry)
+            return unpack(self._rows[key], self._entry)
         hashes, owner = self._older[key]()
         entries = np.zeros(len(hashes), self._entry)
         entries["key"], entries["owner"] = hashes + np.uint64(owner), owner

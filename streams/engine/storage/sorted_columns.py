@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streams.model.arrays import Flags, Hashes, Ints
+from streams.model.arrays import Flags, Hashes, Ints, places_in
 
 _BLOCK = 1 << 16  # moved at a time, which bounds the extra memory of a merge
 
@@ -21,13 +21,13 @@ class SortedColumns:
 
     def find(self, ascending: Hashes) -> tuple[Flags, Ints]:
         """Whether each key is here, and if so where."""
-        places = self.keys.searchsorted(ascending)
+        places = places_in(self.keys, ascending)
         return self.keys.take(places, mode="clip") == ascending, places
 
     def absorb(self, other: "SortedColumns") -> None:
         """They have no key in common. Works from the end backwards, so that nothing is overwritten before it moves."""
         size = len(self)
-        places = self.keys.searchsorted(other.keys)
+        places = places_in(self.keys, other.keys)
         pairs = (self.keys, other.keys), (self.owners, other.owners), (self.values, other.values)
         for column, _ in pairs:
             column.resize(size + len(other), refcheck=False)

@@ -189,9 +189,8 @@ def _pair(batch: Batch, is_step: Flags, names_treatment: Flags) -> _Pairs:
 
 
 def _labels(batch: Batch, pairs: _Pairs) -> Ints:
-    first_arms, metric_counts, slots = np.array(
-        [(run.first_treatment, run.metric_count, run.slot) for run in batch.present]
-    )[batch.groups.numbers[pairs.rows]].T
+    by_run = np.array([(run.first_treatment, run.metric_count, run.slot) for run in batch.present])
+    first_arms, metric_counts, slots = by_run.T.take(batch.groups.numbers[pairs.rows], axis=1)
     return labels_of(slots, (pairs.arms - first_arms) * metric_counts + batch.events.metric[pairs.rows])
 
 

@@ -107,7 +107,7 @@ def _spells(states: Sequence[SilenceState], feeds: Feeds) -> _Spells:
     loud_so_far = groups.cumsum(is_loud, [state.unanswered for state in states])
     size = loud_so_far - groups.latest(loud_so_far, feeds.is_quiet, 0)
     first = groups.latest(feeds.moment, size == 1, [state.first_loud for state in states])
-    span_us = np.where(is_loud, np.maximum(feeds.moment - first, 0), 0)
+    span_us = np.maximum(feeds.moment - first, 0) * is_loud
 
     judged = (is_loud if feeds.is_eager else span_us > 0).nonzero()[0]
     usual_gap_us, usual_size = _advance_pace(states, feeds, judged).T
