@@ -82,8 +82,8 @@ class IdentifierColumn:
             lines, digests = b"\n" * (len(values) - 1), bytes(8 * len(values))
         else:
             self._has_values = True
-            lines, each_line = self._as_lines(values)
-            digests = b"".join(map(xxh3_64_digest, each_line))
+            lines, texts = self._as_lines(values)
+            digests = b"".join(map(xxh3_64_digest, map(str.encode, texts)))
         self._lines.append(lines)
         self._digests.append(digests)
         self._size += len(values)
@@ -112,7 +112,7 @@ class IdentifierColumn:
         written[hashes == 0] = 0
         return Hashed(hashes, written, faults)
 
-    def _as_lines(self, values: Sequence[Any]) -> tuple[bytes, list[bytes]]:
+    def _as_lines(self, values: Sequence[Any]) -> tuple[bytes, Sequence[str]]:
         texts = values
         try:
             lines = "\n".join(texts).encode()
@@ -122,8 +122,8 @@ class IdentifierColumn:
                 for each in values
             ]
             lines = "\n".join(texts).encode()
-        if len(each_line := lines.split(b"\n", len(values))) == len(values):
-            return lines, each_line
+        if np.count_nonzero(np.frombuffer(lines, np.uint8) == ord("\n")) < len(values):
+            return lines, texts
         self._unwritten |= {self._size + row: values[row] for row, text in enumerate(texts) if "\n" in text}
         return self._as_lines(["" if "\n" in text else text for text in texts])
 

@@ -138,6 +138,7 @@ class Worker:
             return
         self._heed_other_workers()
         self._ownership.assign(mine)
+        self._cuts.hurry()
         self._outbox.release()
         self._assigned = True
         log.info("Watching, with shards %s", ", ".join(map(str, sorted(mine))) or "none")

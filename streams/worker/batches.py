@@ -1,21 +1,48 @@
 """What an agent is handed: all that one fetch brought from one partition, to be unpacked a slice at a time."""
 
+import mmap
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import chain, dropwhile, islice
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+import cramjam
+
 from streams.errors import Failure
 from streams.model.records import RECORD_BYTES, Records
 
-_SLICE_RECORDS = 240  # few enough to stay in the processor's cache from unpacking to parsing
+_SLICE_RECORDS = 1000  # few enough to stay in the processor's cache from unpacking to parsing
 _SLICE_BYTES = 512 << 10  # after decompression, which can multiply a fetch by a thousand
+_MOST_UNPACKED_BYTES = 64 << 20
+_MOST_KEPT_BYTES = 4 << 20
 
 
 class TooLargeToUnpack(Exception):
     """A record batch would take too much memory once it is decompressed."""
+
+
+def decompress(codec: Any, payload: bytes) -> bytes:
+    """With one of cramjam's codecs. Only the event loop may call this, since all calls share one buffer."""
+    room, size = _room(), _MOST_UNPACKED_BYTES
+    try:
+        size = codec.decompress_into(payload, room)
+        return room[:size]
+    except cramjam.DecompressionError as error:
+        if "whole buffer" not in str(error):
+            raise
+        raise TooLargeToUnpack from None
+    finally:
+        if size > _MOST_KEPT_BYTES:
+            _room.cache_clear()
+
+
+@cache
+def _room() -> mmap.mmap:
+    """Only the pages that are written take memory, and to write them for the first time is slow."""
+    return mmap.mmap(-1, _MOST_UNPACKED_BYTES, mmap.MAP_PRIVATE)
 
 
 class _Unread(NamedTuple):

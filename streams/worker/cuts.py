@@ -62,16 +62,27 @@ class CutTimer:
         self._sender = Sender(cluster, timeout_s=0)
         self._maker = _new_maker()
         self._sent: dict[int, _Sent] = {}
+        self._is_hurried = threading.Event()
         self.disagreement: str | None = None
+
+    def hurry(self) -> None:
+        """Call when shards have changed hands: their events' waits begin only with a new maker's second cut."""
+        self._is_hurried.set()
 
     def run(self, stopping: threading.Event) -> None:
         beat = Beat()
         due_s = last_s = time.monotonic()
-        while not stopping.wait(max(due_s - time.monotonic(), 0)):
+        while True:
+            self._is_hurried.wait(max(due_s - time.monotonic(), 0))
+            self._is_hurried.clear()
+            if stopping.is_set():
+                return
             asked_s = time.monotonic()
             demands = self._demands()
             cut = self._make_cut(confirm=any(demand.confirmation for demand in demands.values()))
             due_s = beat.next_after(asked_s, time.monotonic(), is_alone=len(demands) == self._shards)
+            if cut and demands.keys() - self._sent.keys():
+                beat, due_s = Beat(), asked_s
             records = self._records(cut, demands) if cut else []
             self._on_beat(bool(records))
             self._deliver(records)

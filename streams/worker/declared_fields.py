@@ -9,6 +9,7 @@ from contextlib import closing, suppress
 from streams.errors import NewerFormat
 from streams.kafka.cluster import Cluster
 from streams.kafka.tail import Tail
+from streams.kafka.watermarks import Unreadable, high_watermark
 from streams.model.definitions import BadDefinition, decode_definition
 
 
@@ -22,14 +23,17 @@ class DeclaredFields:
 
     def follow(self, stopping: threading.Event) -> None:
         source = self._cluster.topic("experiments"), 0
+        end = None
+        with suppress(Unreadable):  # the tail finds the end too, but only after a fetch has waited its whole time
+            end = high_watermark(self._cluster, *source)
         with closing(Tail(self._cluster, {source: 0}, {"fetch.wait.max.ms": 1000})) as tail:
             while not stopping.is_set():
+                if tail.readable_ends or tail.positions[source] == end:
+                    self.is_known.set()
                 for records in tail.read(0.1):
                     for value in records.values:
                         self._note(value)
                     self.names = tuple(sorted({name for names in self._by_experiment.values() for name in names}))
-                if tail.readable_ends:
-                    self.is_known.set()
 
     def _note(self, value: bytes | None) -> None:
         with suppress(BadDefinition, NewerFormat):  # ingest reports those

@@ -13,9 +13,9 @@ rebalance, commits past unfinished ones, and writes RocksDB before the changelog
 
 import asyncio
 import logging
-import mmap
-from collections.abc import Callable, Coroutine
-from functools import cached_property
+from collections.abc import Coroutine
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any, TypeVar, cast
 
 import cramjam
@@ -28,7 +28,7 @@ from faust.transport.drivers import aiokafka as driver
 from faust.types.tuples import TP, ConsumerMessage
 from mode.utils.queues import FlowControlEvent
 
-from streams.worker.batches import Batch, Fetched, TooLargeToUnpack
+from streams.worker.batches import Batch, Fetched, decompress
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -36,28 +36,12 @@ T = TypeVar("T")
 _MOST_BYTES_IN_HAND = 8 << 20
 _UNASSIGNED_S = 0.04
 _COMMIT_S = 3
-_MOST_UNPACKED_BYTES = 64 << 20
-
-
-def _within_limit(codec: Any, greatest_ratio: int) -> Callable[[bytes], bytes]:
-    def decode(payload: bytes) -> bytes:
-        if len(payload) * greatest_ratio <= _MOST_UNPACKED_BYTES:
-            return bytes(codec.decompress(payload))
-        with mmap.mmap(-1, _MOST_UNPACKED_BYTES) as room:  # only the pages that are written take memory
-            try:
-                return room[: codec.decompress_into(payload, room)]
-            except cramjam.DecompressionError as error:
-                if "whole buffer" not in str(error):
-                    raise
-        raise TooLargeToUnpack
-
-    return decode
-
+_NEWCOMERS_S = 0.05
 
 # Snappy cannot multiply by more than 22.
-default_records.gzip_decode = _within_limit(cramjam.gzip, 1100)
-default_records.lz4_decode = _within_limit(cramjam.lz4, 256)
-default_records.zstd_decode = _within_limit(cramjam.zstd, 40_000)
+default_records.gzip_decode = partial(decompress, cramjam.gzip)
+default_records.lz4_decode = partial(decompress, cramjam.lz4)
+default_records.zstd_decode = partial(decompress, cramjam.zstd)
 
 
 class _Thread(driver.AIOKafkaConsumerThread):
@@ -97,6 +81,14 @@ class _Thread(driver.AIOKafkaConsumerThread):
         waiter = self._ensure_consumer()._fetcher._create_fetch_waiter()
         await asyncio.wait([waiter], timeout=timeout_s)
         waiter.cancel()
+
+    async def look_for_newcomers(self) -> None:
+        """Workers that start together join a moment apart, and the later ones wait for the first one's heartbeat."""
+        await asyncio.sleep(_NEWCOMERS_S)
+        consumer = self._ensure_consumer()
+        if not consumer._subscription.reassignment_in_progress:  # or it would be of a generation that has passed
+            with suppress(KafkaError):  # the regular heartbeat will meet it too
+                await consumer._coordinator._do_heartbeat()
 
     def run(self, coroutine: Coroutine[Any, Any, T]) -> "asyncio.Future[T]":
         return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(coroutine, self.thread_loop))
@@ -150,6 +142,7 @@ class _Consumer(driver.Consumer):
         await super().on_partitions_assigned(assigned, generation_id)
         self._feed = _Feed(assignment, generation_id, self.app.unlimited_topic)
         self.app.on_rebalance_end()
+        self._thread.run(self._thread.look_for_newcomers())
 
     def read_what_has_gathered(self) -> None:
         if feed := self._feed:

@@ -1,6 +1,8 @@
 """Shapes of a fetch that a broker cannot be made to give on demand. The ordinary ones are in test_sources.py."""
 
+import mmap
 import struct
+from functools import cache
 from itertools import pairwise
 
 import pytest
@@ -10,7 +12,7 @@ from aiokafka.record.util import calc_crc32c
 
 from streams.errors import Failure
 from streams.model.records import RECORD_BYTES
-from streams.worker import faust_patches
+from streams.worker import batches, faust_patches  # noqa: F401 (it gives aiokafka the limited codecs)
 from streams.worker.batches import Fetched
 
 TRANSACTIONAL, CONTROL = 0x10, 0x20
@@ -29,8 +31,8 @@ def record_batch(offsets, *, last=None, flags=0, producer=-1, size=1, codec=0):
     return bytes(raw)
 
 
-def fetch(start, *batches, aborted=()):
-    return Fetched("t", 0, start, iter(MemoryRecords(b"".join(batches)).next_batch, None), aborted)
+def fetch(start, *raw, aborted=()):
+    return Fetched("t", 0, start, iter(MemoryRecords(b"".join(raw)).next_batch, None), aborted)
 
 
 @pytest.mark.parametrize(("count", "size"), [(1, 1), (4088, 1), (4089, 1), (20_000, 1), (100, 500_000)])
@@ -51,7 +53,7 @@ def test_slices_are_bounded_and_cover_the_range_from_the_position_on(count, size
 
 @pytest.mark.parametrize("codec", [1, 3, 4], ids=["gzip", "lz4", "zstd"])
 def test_a_batch_that_would_expand_past_the_limit_is_too_large_and_its_neighbours_are_read(codec, monkeypatch):
-    monkeypatch.setattr(faust_patches, "_MOST_UNPACKED_BYTES", 1 << 20)
+    monkeypatch.setattr(batches, "_room", cache(lambda: mmap.mmap(-1, 1 << 20)))
     sizes = {(0, 1): 400_000, (2, 3): 600_000, (4,): 100}
     fetched = fetch(0, *(record_batch(offsets, size=size, codec=codec) for offsets, size in sizes.items()))
     found = [pair for each in fetched.slices() for pair in zip(each.offsets, map(len, each.values), strict=True)]

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 from aiokafka.consumer import fetcher
+from aiokafka.consumer.group_coordinator import GroupCoordinator
 from faust.app.base import App
 from faust.streams import Stream
 from faust.transport.conductor import Conductor
@@ -23,6 +24,7 @@ LEANED_ON = [
     fetcher.PartitionRecords,
     fetcher.Fetcher._create_fetch_waiter,
     fetcher.Fetcher.fetched_records,
+    GroupCoordinator._do_heartbeat,
     ConsumerRebalanceListener,
     App._on_partitions_revoked,
     App._on_partitions_assigned,
@@ -49,6 +51,7 @@ DIGESTS = {
     "Fetcher.fetched_records": "be434889",
     "FlowControlEvent.clear": "dda5e40d",
     "FlowControlEvent.suspend": "807929ab",
+    "GroupCoordinator._do_heartbeat": "dc1d6632",
     "PartitionRecords": "94aa0da0",
     "Schema.loads_value": "61a4628b",
     "Stream._py_aiter": "3a48ee25",
