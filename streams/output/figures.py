@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import count, pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,29 +14,46 @@ from streams.model.messages import Figures
 
 Value = TypeVar("Value")
 
-_CASE = np.dtype([*READING.descr[1:], ("alpha", "<f8"), ("phi", "<f8"), ("baseline", "<i8")])
-"""All that the figures depend on: a reading less its time, and three settings."""
+_CASE = np.dtype([*READING.descr[1:-2], ("alpha", "<f8"), ("phi", "<f8"), ("baseline", "<i8")])
+"""All that the intervals depend on: a reading less its time and its evidence, and three settings."""
 _SETTINGS = np.dtype(_CASE.descr[-3:])
 
 
+class FigureTable(NamedTuple):
+    """The figures of many readings. Young runs pass through the same small counts, and share what follows from them."""
+
+    shared: list[dict[str, Any]]
+    """The fields of `Figures` but for the two below. Do not change them."""
+    codes: list[int]
+    """For each reading, an index into `shared`."""
+    log_e: list[float]
+    p_value: list[float]
+
+    def part(self, rows: slice) -> "FigureTable":
+        return FigureTable(self.shared, self.codes[rows], self.log_e[rows], self.p_value[rows])
+
+    def each(self) -> Iterator[Figures]:
+        for code, log_e, p_value in zip(self.codes, self.log_e, self.p_value, strict=True):
+            yield Figures(log_e=log_e, p_value=p_value, **self.shared[code])
+
+
 def figures(traces: Sequence[Trace]) -> Iterator[list[Figures]]:
-    """For each trace, the figures of each of its readings. They may be shared, so do not change them."""
-    distinct, codes = distinct_figures(traces)
-    return ([distinct[code] for code in own] for own in by_trace(traces, codes.tolist()))
+    """For each trace, the figures of each of its readings."""
+    return by_trace(traces, list(figure_table(traces).each()))
 
 
-def distinct_figures(traces: Sequence[Trace]) -> tuple[list[Figures], Ints]:
-    """The figures, and each reading's index among them. Young runs pass through the same small counts."""
+def figure_table(traces: Sequence[Trace]) -> FigureTable:
     if not traces:
-        return [], np.empty(0, np.int64)
+        return FigureTable([], [], [], [])
     readings = concatenate([trace.readings for trace in traces])
     pairs = [(trace.alpha, trace.run.settings) for trace in traces]
     terms = np.array([(alpha, each.phi, each.baseline is not None) for alpha, each in pairs], _SETTINGS)
     cases = np.empty((len(readings), _CASE.itemsize // 8), np.int64)
-    cases[:, :-3] = readings.view(np.int64).reshape(len(readings), -1)[:, 1:]
+    cases[:, :-3] = readings.view(np.int64).reshape(len(readings), -1)[:, 1:-2]
     cases[:, -3:] = terms.view(np.int64).reshape(-1, 3).repeat([len(trace.readings) for trace in traces], axis=0)
     distinct, codes = dictionary_encode(cases.view(f"V{_CASE.itemsize}").ravel().tolist(), len(cases))
-    return _figures(np.frombuffer(b"".join(distinct), _CASE)), codes
+    shared = _shared_fields(np.frombuffer(b"".join(distinct), _CASE))
+    return FigureTable(shared, codes.tolist(), readings["log_e"].tolist(), np.exp(-readings["peak"]).tolist())
 
 
 def dictionary_encode(values: Iterable[Value], size: int) -> tuple[list[Value], Ints]:
@@ -51,19 +68,17 @@ def by_trace(traces: Sequence[Trace], for_each_reading: list[Value]) -> Iterator
     return (for_each_reading[start:end] for start, end in pairwise(edges))
 
 
-def _figures(cases: Structs) -> list[Figures]:
-    columns = [cases[name].tolist() for name in ("control", "treatment", "log_e", "alpha", "expected")]
+def _shared_fields(cases: Structs) -> list[dict[str, Any]]:
+    columns = [cases[name].tolist() for name in ("control", "treatment", "alpha", "expected")]
     found = [
-        Figures(
-            counts={"control": control, "treatment": treatment},
-            log_e=log_e,
-            p_value=p_value,
-            alpha=alpha,
-            intervals={"control": (a0, a1), "treatment": (b0, b1), "difference": (d0, d1), "ratio": (r0, r1)},
-            expected_treatment=expected,
-        )
-        for control, treatment, log_e, alpha, expected, p_value, a0, a1, b0, b1, d0, d1, r0, r1 in zip(
-            *columns, np.exp(-cases["peak"]).tolist(), *_interval_ends(cases), strict=True
+        {
+            "counts": {"control": control, "treatment": treatment},
+            "alpha": alpha,
+            "intervals": {"control": (a0, a1), "treatment": (b0, b1), "difference": (d0, d1), "ratio": (r0, r1)},
+            "expected_treatment": expected,
+        }
+        for control, treatment, alpha, expected, a0, a1, b0, b1, d0, d1, r0, r1 in zip(
+            *columns, *_interval_ends(cases), strict=True
         )
     ]
     (alone,) = cases["baseline"].nonzero()
@@ -72,9 +87,8 @@ def _figures(cases: Structs) -> list[Figures]:
         ends = np.column_stack(monitor.interval(own["treatment"], own["alpha"], own["phi"])).tolist()
         for index, (low, high) in zip(alone.tolist(), ends, strict=True):
             each = found[index]
-            each.counts = {"treatment": each.counts["treatment"]}
-            each.intervals = {"treatment": (low, high)}
-            each.expected = each.expected_treatment or 0.0
+            del each["counts"]["control"]
+            each |= {"intervals": {"treatment": (low, high)}, "expected": each["expected_treatment"]}
     return found
 
 

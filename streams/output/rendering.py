@@ -1,7 +1,7 @@
 """A shard's reports as the messages that others read."""
 
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from streams.engine.reports import ComparisonReport, Crossing, Reports, StatusRe
 from streams.model import codec
 from streams.model.messages import SCHEMA, Comparison, Decision, Figures, Reject, Status
 from streams.model.time import Time, as_time, zoneless_times
-from streams.output.figures import by_trace, distinct_figures, figures
+from streams.output.figures import FigureTable, by_trace, figure_table, figures
 from streams.output.wording import stop_reason
 
 _DECISION_IDS = uuid.UUID("8f0c5c56-6f0b-4c7e-9d3a-5b1f0a7e2c41")
@@ -22,20 +22,20 @@ class Messages(NamedTuple):
 
     kind: str
     key: bytes | None
-    values: Sequence[bytes | None]
+    values: Iterable[bytes | None]
+    """Estimates can be gone through only once."""
     headers: Sequence[tuple[str, bytes]] = ()
 
 
 def render(reports: Reports, name: str, shard: int) -> Iterator[Messages]:
     """Intervals have a fixed cost, so those of the whole commit are worked out in one go."""
     traces = [*(each.trace for each in reports.decisions), *_traces_of(reports.statuses), *reports.estimates]
-    distinct, codes = distinct_figures(traces)
-    single = len(traces) - len(reports.estimates)
-    found = map(distinct.__getitem__, codes[:single].tolist())
+    table, single = figure_table(traces), len(traces) - len(reports.estimates)
+    found = table.part(slice(single)).each()
     for crossing in reports.decisions:
         decision = _decision(crossing, next(found), name)
         yield Messages("decisions", decision.experiment.encode(), [codec.encode(decision)], _headers(decision, name))
-    yield from _estimates(reports.estimates, distinct, codes[single:].tolist())
+    yield from _estimates(reports.estimates, table.part(slice(single, None)))
     for report in reports.statuses:
         yield Messages("status", report.run.experiment.encode(), [codec.encode(_status(report, found, shard))])
     for experiment in reports.forgotten:
@@ -98,20 +98,28 @@ def _headers(decision: Decision, name: str) -> list[tuple[str, bytes]]:
     return [(key, value.encode()) for key, value in headers.items()]
 
 
-def _estimates(traces: Sequence[Trace], distinct: list[Figures], codes: list[int]) -> Iterator[Messages]:
-    """There may be one for every event, so each `Estimate` is spliced from a head, its time and a tail."""
+def _estimates(traces: Sequence[Trace], table: FigureTable) -> Iterator[Messages]:
+    """There may be one for every event, so each `Estimate` is spliced as it is sent, from parts encoded in bulk."""
     if not traces:
         return
-    tails = {code: b'Z",' + codec.encode(distinct[code])[1:] for code in set(codes)}
     times = zoneless_times(np.concatenate([trace.readings["time"] for trace in traces]))
-    for trace, own_times, own_codes in zip(traces, by_trace(traces, times), by_trace(traces, codes), strict=True):
-        experiment, run, settings = trace.run
-        names = {"experiment": experiment, "run": run, "arm": settings.arms[trace.arm]}
-        head = (
-            codec.encode({"schema": SCHEMA, **names, "metric": settings.metric_name(trace.metric)})[:-1] + b',"time":"'
-        )
-        values = [head + time + tails[code] for time, code in zip(own_times, own_codes, strict=True)]
-        yield Messages("estimates", experiment.encode(), values)
+    log_e = codec.encode(table.log_e)[1:-1].split(b",")
+    p_value = codec.encode(table.p_value)[1:-1].split(b",")
+    tails = {code: b"," + codec.encode(table.shared[code])[1:] for code in set(table.codes)}
+    columns = times, log_e, p_value, list(map(tails.__getitem__, table.codes))
+    for trace, *own in zip(traces, *(by_trace(traces, column) for column in columns), strict=True):
+        yield Messages("estimates", trace.run.experiment.encode(), _spliced(_head(trace), *own))
+
+
+def _spliced(head: bytes, *columns: list[bytes]) -> Iterator[bytes]:
+    for time, log_e, p_value, tail in zip(*columns, strict=True):
+        yield b"".join((head, time, b'Z","log_e":', log_e, b',"p_value":', p_value, tail))
+
+
+def _head(trace: Trace) -> bytes:
+    experiment, run, settings = trace.run
+    names = {"experiment": experiment, "run": run, "arm": settings.arms[trace.arm]}
+    return codec.encode({"schema": SCHEMA, **names, "metric": settings.metric_name(trace.metric)})[:-1] + b',"time":"'
 
 
 def _traces_of(reports: Sequence[StatusReport]) -> list[Trace]:
