@@ -64,6 +64,23 @@ def test_a_slight_bias_stops_no_large_harmless_world_and_hides_no_gross_harm(tra
     assert Trial(World(crowd=20, harm=("all", 5), **traits)).state == "stopped"
 
 
+MISLEADING_PACES = {
+    "crashes count in bunches": {"users": "all new", "crash_chance": 0.3},
+    "the day dawns": {"nights": True, "users": "all new", "crash_chance": 0.1},
+    "an incident begins": {"in_both_arms": "an incident", "fails_at": 0.5},
+    "a ramp moves users": {"ramp": (1, 5, 25, 50), "crash_chance": 0.1},
+    "the day dawns on a declared split": {"nights": True, "split": "declared"},
+    "and under the paper's rule": {"nights": True, "split": "declared", "rule": "poisson"},
+}
+
+
+@pytest.mark.parametrize("traits", MISLEADING_PACES.values(), ids=MISLEADING_PACES)
+def test_control_s_dead_feed_stops_nothing_when_its_past_pace_misleads(traits):
+    dying, runs = {"failure": "control's crashes die", "fails_at": 0.25}, 100
+    states = [Trial(World(seed, **dying | traits)).state for seed in range(runs)]
+    assert states.count("stopped") <= ALPHA * runs and states.count("held") >= 0.9 * runs
+
+
 def test_no_wrong_clock_and_no_flush_stops_a_harmless_arm():
     runs, columns = 12, ["poisson", "conditional", "onset"]
     stops = {str(fault): clocks.stopped(fault, runs, columns, seed=seed) for seed, fault in enumerate(clocks.FAULTS)}

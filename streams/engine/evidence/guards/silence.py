@@ -2,8 +2,9 @@
 
 The arm that may have died is the quiet one, and the other is the loud one. Loud events that no quiet event has
 followed are unanswered. Their own times show how many quiet events have been missed, at the quiet arm's median
-pace. After 8 they begin to be doubted, or from the first if the guard is eager, and after 15 all of them are. If that
-lasts for a lateness it is a silence, and they stay in doubt until quiet events turn up that are dated in it.
+pace. They are all doubted after 8, or after 4 if they are very many. An eager guard doubts some from the first, and
+all after 4. Once 15 are missed and a lateness has passed it is a silence, and they stay in doubt until quiet events
+turn up that are dated in it.
 """
 
 import math
@@ -20,9 +21,11 @@ from streams.model.time import LONG_AGO
 
 PACE_GAPS = 50
 _FEWEST_GAPS = 3
+_MISSED_FOR_WHOLE_DOUBT = 4
 _MISSED_FOR_DOUBT = 8
 _MISSED_FOR_SILENCE = 15
 _UNANSWERED_FOR_SILENCE = 10
+_UNANSWERED_FOR_DOUBT = 18
 _MOST_SILENCES = 32  # the doubt of an older one stays, but can no longer be cleared
 _NO_PACE = np.full((PACE_GAPS, 2), np.inf, np.float32).tobytes()
 
@@ -114,11 +117,14 @@ def _spells(states: Sequence[SilenceState], feeds: Feeds) -> _Spells:
     missed = span_us[judged] * math.log(2) * usual_size / usual_gap_us  # a median gap is ln 2 of the mean
     odds, unanswered = feeds.odds[judged], size[judged]
     is_plain = (missed >= _MISSED_FOR_SILENCE) & (unanswered >= _UNANSWERED_FOR_SILENCE * odds)
-    is_doubted = feeds.is_eager | (missed >= _MISSED_FOR_DOUBT)
-    estimate = np.minimum(unanswered, odds * (usual_size + missed)) * is_doubted
+    # The pace is rough, and traffic may have surged since, so the doubt grows until it covers all.
+    overdue = missed / _MISSED_FOR_WHOLE_DOUBT
+    explained = np.maximum(odds * (usual_size + missed), unanswered * overdue**2)
+    is_long = (overdue >= 1) & (unanswered >= _UNANSWERED_FOR_DOUBT * odds)
+    is_doubted = feeds.is_eager | is_long | (missed >= _MISSED_FOR_DOUBT)
 
     spells = _Spells(size, first, np.zeros(len(size), bool), np.zeros(len(size)))
-    spells.doubt[judged] = np.where(is_plain, unanswered, estimate)
+    spells.doubt[judged] = np.minimum(unanswered, explained) * is_doubted
     # Under exposures the odds differ from step to step, and one low value must not give the doubt back.
     by_spell = Groups(feeds.is_quiet.cumsum() + groups.numbers)
     carried = groups.spread([state.doubt - state.lasting_doubt for state in states]) * is_loud
