@@ -17,14 +17,13 @@ from streams.kafka.cluster import Cluster
 from streams.kafka.risks import replicas_out_of_sync
 from streams.kafka.watermarks import Unreadable, WatermarkReader
 from streams.kafka.writing import Outgoing, Sender
-from streams.model.time import SECOND
 from streams.worker.outages import OUTAGE_S, AwakeClock, OutageWatch, monotonic_us
 from streams.worker.pace import DOZING_CUT_US, Beat, Demand
 from streams.worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 
-_WHOLE_EVERY = 3 * SECOND  # a shard passes over brief cuts until it has a whole one of the same maker
+_MOST_BRIEF_CUTS = 7  # in a row: a shard passes over brief cuts until it has a whole one of the same maker
 _EXPLAIN_EVERY_S = 15.0
 
 
@@ -33,6 +32,8 @@ class _Sent(NamedTuple):
 
     cut: Cut
     whole: Cut
+    brief_cuts: int = 0
+    """Since that."""
 
 
 class CutTimer:
@@ -123,8 +124,8 @@ class CutTimer:
             last = self._sent.get(shard)
             if last and not _is_wanted(cut, last, demand):
                 continue
-            if last and _may_be_brief(cut, last.whole):
-                self._sent[shard] = _Sent(cut, last.whole)
+            if last and _may_be_brief(cut, last):
+                self._sent[shard] = _Sent(cut, last.whole, last.brief_cuts + 1)
                 records.append(Outgoing(self._cluster.topic("shards"), brief, partition=shard))
             else:
                 self._sent[shard] = _Sent(cut, cut)
@@ -172,8 +173,8 @@ def _is_wanted(cut: Cut, last: _Sent, demand: Demand) -> bool:
     return bool(cut.topics) and (demand.cuts or cut.wall >= demand.cut_at)
 
 
-def _may_be_brief(cut: Cut, whole: Cut) -> bool:
-    return not cut.confirmed and cut.asked - whole.asked < _WHOLE_EVERY and _outline(cut) == _outline(whole)
+def _may_be_brief(cut: Cut, last: _Sent) -> bool:
+    return not cut.confirmed and last.brief_cuts < _MOST_BRIEF_CUTS and _outline(cut) == _outline(last.whole)
 
 
 def _outline(cut: Cut) -> object:

@@ -83,6 +83,7 @@ class ShardPace:
         self._drops = Drops()
         self._cuts_since_news: int | None = 0
         """None while the shard dozes. Cuts are counted, since time that passes with none brings no event nearer."""
+        self._maker: int | None = None
         self._is_behind = False
         self._committed_at_s = -_DOZING_COMMIT_S
         self._statuses = 0
@@ -111,7 +112,9 @@ class ShardPace:
             self._drops = Drops()
             if self._cuts_since_news is not None:
                 self._cuts_since_news += 1
-            is_news = entry.wall >= self.demand.cut_at
+            # After another maker's cut only a whole one counts, and a dozing shard gets few of those.
+            is_news = entry.wall >= self.demand.cut_at or self._maker not in (None, entry.maker)
+            self._maker = entry.maker
         else:
             self._drops.add(entry)
             is_news = not self._learn(entry) or self._drops.are_many

@@ -83,6 +83,12 @@ def test_a_change_that_time_alone_brings_is_committed_at_once():
     assert shard.pace.commit_due_s <= shard.now_s
 
 
+def test_a_cut_from_another_maker_wakes_a_shard():
+    shard = Dozing()
+    assert not shard.fold(BriefCut(1, 0, 0, 0, []), BriefCut(1, 0, 0, 0, []))
+    assert shard.fold(BriefCut(2, 0, 0, 0, []))
+
+
 def test_a_dozing_shard_commits_well_before_its_runs_are_stale():
     shard = Dozing()
     behind_s = shard.pace.commit_due_s - shard.now_s + 3 * DOZING_CUT_US / SECOND
