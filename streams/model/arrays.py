@@ -58,6 +58,17 @@ def grouping_order(labels: Ints | Hashes) -> Ints:
     return order.take(labels.take(order).argsort(kind="stable")) if lost_bits else order
 
 
+def distinct(labels: Ints | Hashes) -> tuple[Ints, Ints]:
+    """Where each distinct label is first found, in the order of the labels; and each label's place among those."""
+    order = grouping_order(labels)
+    ascending = labels.take(order)
+    is_first = np.ones(len(labels), bool)
+    np.not_equal(ascending[1:], ascending[:-1], out=is_first[1:])
+    places = np.empty(len(labels), np.int64)
+    places[order] = is_first.cumsum() - 1
+    return order.compress(is_first), places
+
+
 def places_in(table: NDArray[Whole], ascending: NDArray[Whole]) -> Ints:
     """`table.searchsorted(ascending)`, in half the time: a few are searched for, and then the rest all at once."""
     if len(ascending) < _MANY:

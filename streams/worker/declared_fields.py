@@ -3,6 +3,7 @@
 Every worker needs them, and the group gives the definitions' partition to one. So each follows that topic itself.
 """
 
+import math
 import threading
 from contextlib import closing, suppress
 
@@ -23,12 +24,12 @@ class DeclaredFields:
 
     def follow(self, stopping: threading.Event) -> None:
         source = self._cluster.topic("experiments"), 0
-        end = None
+        end = math.inf
         with suppress(Unreadable):  # the tail finds the end too, but only after a fetch has waited its whole time
             end = high_watermark(self._cluster, *source)
         with closing(Tail(self._cluster, {source: 0}, {"fetch.wait.max.ms": 1000})) as tail:
             while not stopping.is_set():
-                if tail.readable_ends or tail.positions[source] == end:
+                if tail.readable_ends or tail.positions[source] >= end:
                     self.is_known.set()
                 for records in tail.read(0.1):
                     for value in records.values:

@@ -5,7 +5,7 @@ import pytest
 
 from streams.engine.events import EVENT
 from streams.engine.log import ITEM
-from streams.model.arrays import grouping_order, places_in
+from streams.model.arrays import distinct, grouping_order, places_in
 from streams.model.packing import count_rows, pack, unpack
 
 ENTRY = np.dtype([("key", "<u8"), ("owner", "<u4"), ("value", "u1")])
@@ -56,6 +56,14 @@ KINDS = pytest.mark.parametrize("kind", ["few", "times", "extremes", "hashes", "
 def test_the_grouping_order_is_the_stable_one(kind, count):
     labels = numbers(kind, count)
     assert np.array_equal(grouping_order(labels), labels.argsort(kind="stable"))
+
+
+@KINDS
+@pytest.mark.parametrize("count", [0, 10, 20_001])
+def test_distinct_labels_are_those_of_a_plain_sort(kind, count):
+    labels = numbers(kind, max(count, 10))[:count]
+    _, firsts, places = np.unique(labels, return_index=True, return_inverse=True)
+    assert [each.tolist() for each in distinct(labels)] == [firsts.tolist(), places.tolist()]
 
 
 @KINDS

@@ -4,7 +4,7 @@ import numpy as np
 
 from streams.engine.ordering.inbox import Arrived
 from streams.engine.storage.traits import METRIC, Traits
-from streams.model.arrays import Flags, Ints
+from streams.model.arrays import Flags, Ints, distinct
 
 
 def describe(
@@ -24,9 +24,9 @@ def describe(
     combined = np.zeros(len(rows), np.int64)
     for column, texts in columns.values():
         if (int(combined.max()) + 1) * len(texts) >= 1 << 62:
-            _, combined = np.unique(combined, return_inverse=True)
+            _, combined = distinct(combined)
         combined = combined * len(texts) + column[rows]
-    _, firsts, places = np.unique(combined, return_index=True, return_inverse=True)
+    firsts, places = distinct(combined)
     pairs = [
         [text and (name, text) for text in map(texts.__getitem__, column[rows[firsts]].tolist())]
         for name, (column, texts) in columns.items()

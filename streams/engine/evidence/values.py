@@ -28,7 +28,7 @@ from streams.engine.evidence.tallies import (
 )
 from streams.engine.groups import Groups
 from streams.engine.storage.traits import Traits
-from streams.model.arrays import Flags, Floats, Ints, Structs, concatenate, grouping_order
+from streams.model.arrays import Flags, Floats, Ints, Structs, concatenate, distinct, grouping_order
 from streams.model.messages import Segment
 
 _SUSPECTS = 3
@@ -243,8 +243,8 @@ class FieldWeighing:
 def weigh_values(stretch: Stretch, harm: Harm, traits: Traits) -> Iterator[FieldWeighing]:
     if not stretch.settings.fields:
         return
-    numbers, places = np.unique(stretch.steps.traits, return_inverse=True)
-    described = [traits[number] for number in numbers.tolist()]
+    firsts, places = distinct(stretch.steps.traits)
+    described = [traits[number] for number in stretch.steps.traits[firsts].tolist()]
     for index, name in enumerate(stretch.settings.fields):
         values: dict[str, int] = {}
         codes = np.array([values.setdefault(each.get(name, NO_VALUE), len(values)) for each in described])

@@ -16,7 +16,7 @@ import numpy as np
 
 from streams.engine.storage.rows import Rows
 from streams.engine.storage.sorted_columns import SortedColumns
-from streams.model.arrays import Hashes, Ints, Structs, concatenate, group_starts, grouping_order, spans
+from streams.model.arrays import Hashes, Ints, Structs, concatenate, distinct, spans
 from streams.model.packing import pack, unpack
 
 ABSENT = -1
@@ -65,12 +65,8 @@ class HashIndex:
 
     def look_up(self, hashes: Hashes, owners: Ints) -> Lookup:
         keys = hashes + owners.astype(np.uint64)
-        order = grouping_order(keys)
-        keys = keys[order]
-        starts = group_starts(keys.view(np.int64))
-        codes = np.empty(len(keys), np.int64)
-        codes[order] = np.cumsum(keys != np.append(keys[:1], keys[:-1]))
-        firsts, keys = order[starts], keys[starts]
+        firsts, codes = distinct(keys)
+        keys = keys[firsts]
         values, levels, places = np.full((3, len(keys)), ABSENT)
         for number, level in enumerate(self._levels):
             is_here, at = level.find(keys)
@@ -128,8 +124,8 @@ class HashIndex:
         if not len(new):
             return
         owners = lookup.owners[new].astype(np.uint32)
-        distinct, counts = np.unique(owners, return_counts=True)
-        self._sizes.update(dict(zip(distinct.tolist(), counts.tolist(), strict=True)))
+        grown, counts = np.unique(owners, return_counts=True)
+        self._sizes.update(dict(zip(grown.tolist(), counts.tolist(), strict=True)))
         self._levels.append(SortedColumns(lookup.keys[new], owners, values[new].astype(self._entry["value"])))
         while len(self._levels) > 1 and len(self._levels[-1]) * _GROWTH > len(self._levels[-2]):
             smaller = self._levels.pop()
@@ -167,8 +163,8 @@ class HashIndex:
         entries = concatenate([self._read(key) for key in keys])
         lookup = self._look_up_entries(entries)
         is_current = lookup.values[lookup.codes] == entries["value"]
-        _, distinct = np.unique(lookup.codes[is_current], return_index=True)
-        self._unwritten.append(entries[is_current][distinct])
+        firsts, _ = distinct(lookup.codes[is_current])
+        self._unwritten.append(entries[is_current][firsts])
         for key in keys:
             self._rows.delete(key)
             del self._log[key]
