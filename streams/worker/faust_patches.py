@@ -9,6 +9,7 @@ rebalance, commits past unfinished ones, and writes RocksDB before the changelog
 4. Faust's recovery never runs. It would restore a table before the last owner is fenced, so each shard does its own.
 5. A source partition that has been read to its end is not asked again until the next beat.
 6. A record batch is decompressed only up to a limit.
+7. Soon after each assignment an extra heartbeat asks whether more workers are waiting to join.
 """
 
 import asyncio

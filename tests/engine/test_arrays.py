@@ -36,6 +36,12 @@ def test_only_the_bytes_that_vary_take_room():
     assert unpack(pack(table[::2]), EVENT).tobytes() == table[::2].tobytes()
 
 
+def test_the_packed_form_is_that_of_format_version_3():
+    table = np.array([(0x0700 + row, 5, row % 2) for row in range(32)], ENTRY)
+    stored = bytes.fromhex("20000000 0007000000000000 05000000 00 8008") + bytes(range(32)) + b"\0\1" * 16
+    assert pack(table) == stored and unpack(stored, ENTRY).tolist() == table.tolist()
+
+
 def numbers(kind, count):
     rng = np.random.default_rng(count)
     hashes = rng.integers(0, 2**64, count, np.uint64)
