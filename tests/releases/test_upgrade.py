@@ -30,9 +30,10 @@ def assert_true_to_the_story(published, release):
 
 
 def but_for_onset_stops(found):
-    """Their guards may wait for a few more events than a release's did, which changes all of their figures."""
+    """Control falls silent as the story's late harm begins, so today's stop waits for a few of its events."""
     if isinstance(found, dict) and found.get("onset"):
-        assert found["onset"]["counts"]["treatment"] <= 20
+        since = found["onset"]
+        assert since["counts"]["control"] <= 5 and bool(since["expected_treatment"]) == bool(since["counts"]["control"])
         return {key: found[key] for key in ("id", "experiment", "run", "arm", "since", "settings")}
     if isinstance(found, dict):
         return {key: but_for_onset_stops(value) for key, value in found.items()}

@@ -57,7 +57,10 @@ class Harm:
         earliest, latest = rules.Onset().plausible_times(state)
         latest = max(latest, (time + stretch.steps.moment.item(step)) / 2)
         time, earliest, latest = (Time(round(each / MILLISECOND) * MILLISECOND) for each in (time, earliest, latest))
-        return Onset(time, since, max(counts.expected.item(step) - expected, 0.0), earliest, latest)
+        expected_since = counts.expected.item(step) - expected
+        if expected_since <= 0:  # under exposures, shares that fall also lower what was expected before
+            expected_since = max(since["control"], 0) * counts.ratio.item(step)
+        return Onset(time, since, expected_since, earliest, latest)
 
 
 def weigh_harm(stretch: Stretch) -> Harm:
