@@ -21,9 +21,13 @@ _STRIDE = 32
 
 def group_starts(values: Ints) -> Ints:
     """The index of each value that differs from the one before it."""
+    return _begins_group(values).nonzero()[0]
+
+
+def _begins_group(values: Ints | Hashes) -> Flags:
     differs = np.ones(len(values), bool)
     np.not_equal(values[1:], values[:-1], out=differs[1:])
-    return differs.nonzero()[0]
+    return differs
 
 
 def group_ends(values: Ints) -> Ints:
@@ -61,9 +65,7 @@ def grouping_order(labels: Ints | Hashes) -> Ints:
 def distinct(labels: Ints | Hashes) -> tuple[Ints, Ints]:
     """Where each distinct label is first found, in the order of the labels; and each label's place among those."""
     order = grouping_order(labels)
-    ascending = labels.take(order)
-    is_first = np.ones(len(labels), bool)
-    np.not_equal(ascending[1:], ascending[:-1], out=is_first[1:])
+    is_first = _begins_group(labels.take(order))
     places = np.empty(len(labels), np.int64)
     places[order] = is_first.cumsum() - 1
     return order.compress(is_first), places

@@ -67,7 +67,7 @@ class CutTimer:
         self.disagreement: str | None = None
 
     def hurry(self) -> None:
-        """Call when shards have changed hands: their events' waits begin only with a new maker's second cut."""
+        """Call when shards have changed hands, so that the next beat comes at once."""
         self._is_hurried.set()
 
     def run(self, stopping: threading.Event) -> None:
@@ -83,7 +83,7 @@ class CutTimer:
             cut = self._make_cut(confirm=any(demand.confirmation for demand in demands.values()))
             due_s = beat.next_after(asked_s, time.monotonic(), is_alone=len(demands) == self._shards)
             if cut and demands.keys() - self._sent.keys():
-                beat, due_s = Beat(), asked_s
+                beat, due_s = Beat(), asked_s  # a shard's waits begin only with a new maker's second cut
             records = self._records(cut, demands) if cut else []
             self._on_beat(bool(records))
             self._deliver(records)

@@ -75,9 +75,9 @@ def stretches(tests: Mapping[int, Test], steps: Steps) -> Iterator[Stretch]:
     """`steps` are by comparison. Each stretch must be evaluated before the next is asked for."""
     groups = Groups(steps.comparison)
     own_tests = [tests[label] for label in groups.labels.tolist()]
-    is_treated = _follow_treatments(own_tests, groups, steps)
+    has_begun_late = _follow_treatments(own_tests, groups, steps)
     steps = _with_pauses(own_tests, groups, steps)
-    begins = _late_beginnings(own_tests, groups, is_treated & steps.may_begin)
+    begins = _late_beginnings(groups, has_begun_late & steps.may_begin)
     methods: dict[object, int] = {}
     codes = [methods.setdefault(_method(test), len(methods)) for test in own_tests]
     breaks = begins | (steps.phase != groups.previous(steps.phase, steps.phase[groups.starts]))
@@ -110,7 +110,7 @@ def _with_pauses(tests: list[Test], groups: Groups, steps: Steps) -> Steps:
 
 
 def _follow_treatments(tests: list[Test], groups: Groups, steps: Steps) -> Flags:
-    """Stops awaiting those that begin in good time. While any is awaited, gives the steps after each one's first."""
+    """Stops awaiting those that begin in good time. Of those still awaited, gives the steps after the first event."""
     (numbers,) = np.array([test.comparison.awaits_treatment for test in tests]).nonzero()
     if not len(numbers):
         return np.zeros(len(steps.tick), bool)
@@ -120,16 +120,16 @@ def _follow_treatments(tests: list[Test], groups: Groups, steps: Steps) -> Flags
     has_begun = groups.sum(steps.is_treatment) > 0
     for number in numbers[has_begun[numbers] & (missed[numbers] < _MISSED_BEFORE_BEGINNING)].tolist():
         tests[number].comparison.awaits_treatment = False
-    return np.asarray(treated)
+    return np.asarray(treated & groups.spread([test.comparison.awaits_treatment for test in tests]))
 
 
-def _late_beginnings(tests: list[Test], groups: Groups, may_begin: Flags) -> Flags:
+def _late_beginnings(groups: Groups, may_begin: Flags) -> Flags:
     """Where the evidence begins again, because control's events so far came before the treatment had traffic.
 
     That is the first pause after its first event. To count that event itself would be a free win.
     """
     begins = np.zeros(len(may_begin), bool)
-    begins[groups.first(groups.spread([test.comparison.awaits_treatment for test in tests]) & may_begin)] = True
+    begins[groups.first(may_begin)] = True
     return begins
 
 
